@@ -1,0 +1,114 @@
+"""What the four Kolmogorov configs share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+import prsmoother_jax as prs
+
+_PAPER_BUDGETS = {  # Batch size and epochs.
+    "flow": (288, 4),
+    "noisy_flow": (96, 1),
+    "gauss": (384, 5),
+    "noisy_gauss": (96, 1),
+    "mean_field": (384, 6),
+}
+
+
+def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDict:
+    """`training` holds what the tuned preset sets for this layout."""
+    config = ConfigDict()
+    config.preset = preset
+    config.family = "flow"
+    config.seed = 0
+    config.length = 10
+    config.size = 128
+    config.layout = layout  # A name, or the path of a .npy file of booleans (size, size).
+    config.sensor_noise = 1.0
+    config.bias_spread = 3.0
+    config.split = "test"  # Tune on "validation".
+    config.windows = {"train": 3072, "test": 96, "refined": 0, "baselines": 4}
+    config.windows_per_trajectory = 256
+    config.cache = "runs/data"
+    config.network = {}
+    config.training = {
+        **{"warm_start_steps": 50, "batch_size": 4, "round_steps": 10, "chains": 8},
+        **{"thinning": 0.0, "debias": True, "checkpoint_seconds": 60.0, "warmup": 0.01},
+        **{"warm_start_rate": 3e-3, "encoder_share": 1.0, "parameter_rate": 0.04},
+    } | training
+    if preset == "paper":
+        config.windows.train = 2_880_000
+        config.network = {"preset": "paper", "dtype": "bfloat16"}
+        if layout == "realistic":
+            config.network.update(width=640, patch=8)
+        config.training = {
+            **{"warm_start_steps": 0, "simulations": False, "thinning": 0.0, "chains": 8},
+            **{"optimizer": "adam", "schedule": "exponential", "warmup": 0.05},
+            **{"learning_rate": 3e-4, "parameter_rate": 9e-4},
+        }
+    elif preset == "smoke":
+        config.size, config.length = 16, 3
+        config.windows = {"train": 16, "test": 2, "refined": 0, "baselines": 1}
+        config.network = {"width": 8, "depth": 1, "flow_depth": 1}
+        config.training.update(warm_start_steps=0, steps=4, rehearsals=0, batch_size=2, chains=2)
+    elif preset != "tuned":
+        raise ValueError(f"the preset must be tuned, paper or smoke, not {preset!r}")
+    return config
+
+
+def get_defaults(config: ConfigDict) -> dict[str, Any]:
+    """The paper's budget, which depends on the family but not on the number of windows."""
+    if config.preset != "paper":
+        return {}
+    batch, epochs = _PAPER_BUDGETS[config.family]
+    return {
+        "training.batch_size": batch,
+        "training.steps": epochs * 2_880_000 // batch,
+        "training.slack": 1.0 if config.family == "mean_field" else 0.01,
+    }
+
+
+def _mask(config: ConfigDict) -> np.ndarray:
+    if config.layout.endswith(".npy"):
+        return np.load(config.layout, allow_pickle=False)
+    return prs.systems.sensor_layout(config.layout, config.size)
+
+
+def _model(config: ConfigDict, forcing: Any, log_reynolds: Any, **options: Any) -> prs.Model:
+    return prs.systems.kolmogorov(
+        config.size,
+        forcing,
+        log_reynolds,
+        rematerialize=config.preset == "paper",  # Small batches have memory to spare.
+        observation_noise=prs.noise.Gaussian(config.sensor_noise),
+        sensor_mask=_mask(config),
+        **options,
+    )
+
+
+def get_model(config: ConfigDict) -> prs.Model:
+    """Start from F = 0.1, Re = 100 and no bias."""
+    shape, paper = (config.size, config.size), config.preset == "paper"
+    if paper:
+        starts = (1e-3, 1.0, 0.1, 5.0)
+        prior: Any = prs.priors.Spectral(shape, *(prs.learn(v, positive=True) for v in starts))
+    else:  # A smooth guess: flat up to the forcing's scale, then falling.
+        k = np.expm1(np.linspace(0, math.log1p(config.size / math.sqrt(2)), 16))
+        spectrum = 0.5 * config.size * (1 + (k / 4) ** 2) ** -1.25
+        prior = prs.priors.Isotropic(shape, prs.learn(spectrum, positive=True))
+    return _model(
+        config,
+        prs.learn(0.1, scale=1.0) if paper else prs.learn(0.1, scale=0.25),
+        prs.learn(math.log(100.0), scale=1.0),
+        prior=prior,
+        bias=prs.learn(np.zeros(shape), scale=config.bias_spread),
+        spin_up=20,  # At the starting parameters a longer one would only reach a steady flow.
+    )
+
+
+def get_true_model(config: ConfigDict) -> prs.Model:
+    """F = 1, Re = 1000, and one bias field that every split shares."""
+    draws = np.random.RandomState(404).standard_normal((config.size, config.size))
+    return _model(config, 1.0, math.log(1000.0), bias=config.bias_spread * draws * _mask(config))

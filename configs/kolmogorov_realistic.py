@@ -1,0 +1,11 @@
+"""Kolmogorov flow, observed densely in one quarter and sparsely elsewhere."""
+
+from _kolmogorov import base_config, get_defaults, get_model, get_true_model
+from ml_collections import ConfigDict
+
+__all__ = ["get_config", "get_defaults", "get_model", "get_true_model"]
+
+
+def get_config(preset: str = "tuned") -> ConfigDict:
+    training = {"steps": 700, "rehearsals": 4, "bias_moments": 0.8}
+    return base_config(preset, "realistic", training)

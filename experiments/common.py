@@ -1,0 +1,136 @@
+"""Arguments, seeds, training and metrics files, for every experiment."""
+
+import dataclasses
+import json
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import prsmoother_jax as prs
+from prsmoother_jax.cli.commands import open_run
+from prsmoother_jax.cli.config import Config, load_config
+from prsmoother_jax.cli.process import Parser, add_common_options, run_guarded, start_jax
+from prsmoother_jax.io import runs
+from prsmoother_jax.io.atomic import write_text
+from prsmoother_jax.training.devices import is_lead_host
+
+# Each split has its own stream, and none depends on the training seed.
+_SPLITS = {"train": 101, "validation": 202, "test": 303}
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """One invocation."""
+
+    config: Config
+    workdir: Path
+    overwrite: bool
+    baselines: bool
+    command: str
+    started: float
+
+    @property
+    def values(self) -> Any:
+        return self.config.values
+
+    def key(self, purpose: int) -> jax.Array:
+        """A key for scoring, apart from the one that training uses."""
+        return jax.random.fold_in(jax.random.key(self.values.seed), 1 + purpose)
+
+    def train(self, observations: Callable[[], Any], config: Config | None = None) -> prs.Smoother:
+        """Fit, resume, or reuse a finished run. Another `config` goes to a folder of its own."""
+        directory = self.workdir if config is None else self.workdir / config.values.family
+        config = config or self.config
+        options = config.fit_options()
+        if self.overwrite or not runs.is_finished(directory):
+            key, model = jax.random.key(config.values.seed), config.model()
+            return prs.fit(
+                key, model, observations(), run=directory, overwrite=self.overwrite, **options
+            )
+        smoother = open_run(directory, config)
+        stored = runs.read_manifest(directory)["notes"]
+        if (stored["training"], stored["seed"]) != (
+            dataclasses.asdict(options["training"]),
+            jax.random.key_data(jax.random.key(config.values.seed)).tolist(),
+        ):
+            raise prs.InputError(f"{directory} was trained with other settings; use --overwrite")
+        print(f"Scoring the finished run in {directory}; --overwrite trains it again.")
+        return smoother
+
+    def write_metrics(self, metrics: dict[str, Any], name: str = "metrics.json") -> None:
+        """Write the scores, with how and where they were measured."""
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        context = {
+            "command": self.command,
+            "split": self.values.split,
+            "hardware": hardware(),
+            "seconds": round(time.monotonic() - self.started),
+            "peak_gb": round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 2),
+        }
+        if is_lead_host():
+            self.workdir.mkdir(parents=True, exist_ok=True)
+            write_text(self.workdir / name, json.dumps(metrics | context, indent=1) + "\n")
+            print(f"Wrote {self.workdir / name}")
+
+
+def budget(smoother: prs.Smoother) -> dict[str, Any]:
+    """What a run cost."""
+    assert smoother.record is not None
+    training = smoother.record.notes["training"]
+    names = ("warm_start_steps", "steps", "rehearsals", "batch_size")
+    return {name: training[name] for name in names} | {
+        "family": smoother.family.name,
+        "training_seconds": smoother.history[-1]["seconds"],
+    }
+
+
+def data_key(split: str) -> jax.Array:
+    """The key from which a split's windows are simulated."""
+    if split not in _SPLITS:
+        raise prs.InputError(f"the split must be validation or test, not {split!r}")
+    return jax.random.fold_in(jax.random.key(2**30), _SPLITS[split])
+
+
+def hardware() -> str:
+    """The processor or accelerator, and how much of it this process may use."""
+    devices = jax.devices()
+    if devices[0].platform != "cpu":
+        return f"{len(devices)} x {devices[0].device_kind}"
+    name, info = platform.machine(), Path("/proc/cpuinfo")
+    if info.exists():
+        lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        name = lines[0].partition(":")[2].strip() if lines else name
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return f"{cores} core{'s' * (cores != 1)} of {name}"
+
+
+def main(name: str, run: Callable[[Experiment], None], argv: Sequence[str] | None = None) -> int:
+    """Parse the command line and `run` the experiment `name`."""
+
+    def work() -> None:
+        started = time.monotonic()
+        parser = Parser(prog=f"python -m experiments.{name}")
+        add_common_options(parser)
+        parser.add_argument("--workdir", type=Path, help="default: under runs/, by config")
+        parser.add_argument("--overwrite", action="store_true", help="train again if finished")
+        parser.add_argument("--baselines", action="store_true", help="run the classical methods")
+        arguments = parser.parse_with_overrides(argv)
+        if argv is None:
+            start_jax(arguments)
+        config = load_config(arguments.config, arguments.overrides)
+        changes = [word.removeprefix("--config.") for word in arguments.overrides]
+        label = "-".join(filter(None, [config.path.stem, config.preset, *changes]))
+        preset = f":{config.preset}" if config.preset else ""
+        words = [parser.prog, f"--config=configs/{config.path.name}{preset}", *arguments.overrides]
+        command = " ".join(words + ["--baselines"] * arguments.baselines)
+        workdir = arguments.workdir or Path("runs") / label
+        run(Experiment(config, workdir, arguments.overwrite, arguments.baselines, command, started))
+
+    return run_guarded(name, work)

@@ -1,0 +1,109 @@
+"""Kolmogorov flow: the state, the forcing, the Reynolds number and a sensor bias together."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import prsmoother_jax as prs
+from experiments import figures, paper
+from experiments.common import Experiment, budget, main
+from experiments.kolmogorov_data import split_windows
+from experiments.scoring import print_table, score_smoother
+from prsmoother_jax import baselines, diagnostics
+from prsmoother_jax.training.devices import is_lead_host
+
+_SAMPLES = 8
+_SCORES = [*paper.KOLMOGOROV_SCORES, "rmse_sample", "rmse_mean", "spread_over_error", "elbo"]
+
+
+def parameter_errors(truth: prs.Model, estimates: dict[str, Any]) -> dict[str, float]:
+    """Errors of the forcing and log Reynolds number, and the bias's RMSE over the sensors."""
+    errors = {
+        f"{name}_error": abs(float(estimates[f"params.{name}"] - value))
+        for name, value in truth.params.items()
+    }
+    bias_error = np.asarray(estimates["bias"] - truth.bias)[truth.sensor_mask]
+    return errors | {"bias_rmse": float(np.sqrt(np.mean(bias_error**2)))}
+
+
+def run(experiment: Experiment) -> None:
+    values, truth = experiment.values, experiment.config.true_model()
+    states, observations = (
+        np.array(split_windows(values, truth, values.split, values.windows.test, field))
+        for field in ("states", "observations")
+    )
+    if experiment.baselines:
+        return run_baselines(experiment, truth, states, observations)
+    smoother = experiment.train(
+        lambda: split_windows(values, truth, "train", values.windows.train, "observations")
+    )
+    scores, posterior = score_smoother(experiment.key(0), smoother, states, observations, _SAMPLES)
+    scores |= parameter_errors(truth, smoother.estimates)
+    scores |= {name: float(value) for name, value in smoother.params.items()}
+    columns: dict[str, Any] = {"one forward pass": scores}
+    if count := values.windows.refined:
+        columns["refined"], _ = score_smoother(
+            experiment.key(1), smoother, states[:count], observations[:count], _SAMPLES, True
+        )
+    columns["paper's best"] = paper.KOLMOGOROV_BEST.get(values.layout, {})
+    print_table(f"{values.layout}, {values.family}, {len(states)} windows", columns, _SCORES)
+    if is_lead_host():
+        figures.grid_frame(experiment.workdir / "fields.png", states, observations, posterior)
+        figures.parameter_traces(experiment.workdir / "parameters.png", smoother, truth.params)
+    extra = {"refined": columns.get("refined"), "training_windows": values.windows.train}
+    experiment.write_metrics(scores | budget(smoother) | extra)
+
+
+def baseline_methods(start: prs.Model, truth: prs.Model) -> dict[str, Callable[..., prs.Posterior]]:
+    """Oracles know the parameters and the bias; joint methods estimate them from each window."""
+    prior = start.prior
+    models = {"oracle": dataclasses.replace(truth, prior=prior), "joint": start}
+
+    def methods(kind: str, model: prs.Model) -> dict[str, Callable[..., prs.Posterior]]:
+        joint = kind == "joint"
+        return {
+            f"4d_var_{kind}": lambda key, window: baselines.four_d_var(
+                key, model, window, restarts=1, stages=2, iterations=40, estimate=joint
+            ),
+            f"ienks_{kind}": lambda key, window: baselines.ienks(
+                key,
+                model,
+                window,
+                members=16,
+                lag=1,
+                shift=2,
+                iterations=2,
+                radius=4.0,
+                inflation=1.1,
+                estimate=joint,
+            ),
+        }
+
+    return methods("oracle", models["oracle"]) | methods("joint", models["joint"])
+
+
+def run_baselines(
+    experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
+) -> None:
+    count, results = experiment.values.windows.baselines, {}
+    chosen = np.linspace(0, len(states) - 1, count).astype(int)
+    for name, method in baseline_methods(experiment.config.model(), truth).items():
+        rows = []
+        for key, window in zip(jax.random.split(experiment.key(2), count), chosen, strict=True):
+            if (found := method(key, observations[window])).ok:
+                row = {"rmse_mean_rows": diagnostics.rmse(found.mean, states[window])}
+                rows.append(
+                    row | (parameter_errors(truth, found.estimates) if found.estimates else {})
+                )
+        means = {k: float(np.mean([row[k] for row in rows])) for k in (rows[0] if rows else ())}
+        results[name] = means | {"windows": count, "failed": count - len(rows)}
+    print_table("Baselines", results, ["rmse_mean_rows", *paper.KOLMOGOROV_SCORES])
+    experiment.write_metrics({"methods": results}, "baselines.json")
+
+
+if __name__ == "__main__":
+    sys.exit(main("kolmogorov", run))

@@ -1,0 +1,116 @@
+"""40-D Lorenz-96: train on observations, then score held-out windows beside the paper."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import prsmoother_jax as prs
+from experiments import figures, paper
+from experiments.common import Experiment, budget, data_key, main
+from experiments.scoring import print_table, score_smoother
+from prsmoother_jax import baselines, diagnostics
+from prsmoother_jax.training.devices import is_lead_host
+
+_SIMULATION_BATCH = 256
+_SCORES = ["rmse_sample", "rmse_mean", "elbo", "spread_over_error", "log_sigma_q", "forcing"]
+
+
+def simulate_split(
+    truth: prs.Model, split: str, count: int, length: int, field: str = "observations"
+) -> np.ndarray:
+    """The `observations` or `states` of a split's first `count` windows."""
+    result = np.empty((count, length, *truth.state_shape), np.float32)
+    for start in range(0, count, _SIMULATION_BATCH):
+        key = jax.random.fold_in(data_key(split), start)
+        part = getattr(prs.simulate(key, truth, _SIMULATION_BATCH, length), field)
+        result[start : start + _SIMULATION_BATCH] = np.asarray(part)[: count - start]
+    return result
+
+
+def run(experiment: Experiment) -> None:
+    values, truth = experiment.values, experiment.config.true_model()
+    states, observations = (
+        simulate_split(truth, values.split, values.windows.test, values.length, field)
+        for field in ("states", "observations")
+    )
+    if experiment.baselines:
+        return run_baselines(experiment, truth, states, observations)
+    smoother = experiment.train(
+        lambda: simulate_split(truth, "train", values.windows.train, values.length)
+    )
+    scores, posterior = score_smoother(experiment.key(0), smoother, states, observations, 32)
+    noise = smoother.estimates.get("process_noise.scale", smoother.slack)
+    if noise is not None:
+        scores["log_sigma_q"] = float(np.log(noise).mean())
+    if "params.forcing" in smoother.estimates:
+        scores["forcing"] = float(smoother.params["forcing"])
+
+    columns: dict[str, Any] = {"one forward pass": scores}
+    if count := values.windows.refined:
+        columns["refined"], _ = score_smoother(
+            experiment.key(1), smoother, states[:count], observations[:count], 32, refine=True
+        )
+    case = values.observation + "_noisy" * bool(values.process_noise)
+    tables = {"rmse_sample": paper.L96_RMSE, "elbo": paper.L96_ELBO}
+    tables["log_sigma_q"] = paper.L96_LOG_SIGMA_Q
+    columns["paper"] = {k: table.get(values.family, {}).get(case) for k, table in tables.items()}
+    print_table(f"{case}, {values.family}, {len(states)} windows", columns, _SCORES)
+    if is_lead_host():
+        figures.ring_window(experiment.workdir / "window.png", states, observations, posterior)
+    experiment.write_metrics(scores | budget(smoother) | {"refined": columns.get("refined")})
+
+
+def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., prs.Posterior]]:
+    """The paper's two set-ups, and ones tuned on validation windows. All get the true model."""
+    weak = model.process_noise is not None
+
+    def enks(key: jax.Array, window: Any) -> prs.Posterior:
+        return baselines.enkf(key, model, window, members=2048, lag=None, climatology=True)
+
+    def tuned_4d_var(key: jax.Array, window: Any) -> prs.Posterior:
+        start = enks(key, window).mean
+        return baselines.four_d_var(key, model, window, initial=start, restarts=1, stages=2)
+
+    return {
+        "4d_var": lambda key, window: baselines.four_d_var(
+            key,
+            model,
+            window,
+            restarts=10,
+            stages=1,
+            iterations=300,
+            optimizer="adam" if weak else "lbfgs",
+        ),
+        "ienks": lambda key, window: baselines.ienks(key, model, window, members=512, lag=10),
+        "enks": enks,
+        "4d_var_tuned": tuned_4d_var,
+        "ienks_tuned": lambda key, window: baselines.ienks(
+            key, model, window, members=512, lag=25, iterations=2 if linear else 1, climatology=True
+        ),
+    }
+
+
+def run_baselines(
+    experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
+) -> None:
+    values, results = experiment.values, {}
+    for name, method in baseline_methods(truth, values.observation == "linear").items():
+        # The paper's set-ups are the slow ones.
+        count = max(1, values.windows.baselines // (4 if name in ("4d_var", "ienks") else 1))
+        keys = jax.random.split(experiment.key(2), count)
+        found = [method(key, window) for key, window in zip(keys, observations, strict=False)]
+        errors = [diagnostics.rmse(p.mean, x) for p, x in zip(found, states, strict=False) if p.ok]
+        results[name] = {
+            "rmse_mean": float(np.mean(errors)) if errors else None,
+            "windows": count,
+            "failed": count - len(errors),
+        }
+    print_table("Baselines", results, ["rmse_mean"])
+    experiment.write_metrics({"methods": results}, "baselines.json")
+
+
+if __name__ == "__main__":
+    sys.exit(main("l96_40d", run))

@@ -1,0 +1,72 @@
+"""Scoring a smoother on windows whose true states are known, and printing the scores."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+
+import prsmoother_jax as prs
+from prsmoother_jax import diagnostics
+
+_CHUNK_VALUES = 2**24
+
+
+def score_smoother(
+    key: jax.Array,
+    smoother: prs.Smoother,
+    states: np.ndarray,
+    observations: np.ndarray,
+    samples: int,
+    refine: bool = False,
+) -> tuple[dict[str, float], prs.Posterior]:
+    """Scores over all windows (window, time, ...), and the posterior of the first few."""
+    size = max(2, _CHUNK_VALUES // (samples * states[0].size))
+    size = 2 ** int(np.log2(size))  # Divides the usual test sets, so one shape is compiled.
+    axes, rows, weights, first = states.ndim - 2, [], [], None
+    for start in range(0, len(states), size):
+        truth, seen = states[start : start + size], observations[start : start + size]
+        chunk_key = jax.random.fold_in(key, start)
+        found = prs.smooth(chunk_key, smoother, seen, num_samples=samples, refine=refine)
+        first = first or found
+        row = {
+            "rmse_sample": diagnostics.rmse(found.samples[:, 0], truth, state_axes=axes),
+            "rmse_mean": diagnostics.rmse(found.mean, truth, state_axes=axes),
+            "elbo": found.elbo.mean(),
+            "crps": diagnostics.crps(found.samples, truth, sample_axis=1),
+            "variance": np.mean(found.std**2),
+            "squared_error": np.mean((found.mean - truth) ** 2),
+        }
+        if axes == 2:
+            row["rmse_sample_rows"] = diagnostics.rmse(found.samples[:, 0], truth)
+        if refine:
+            row["share_refined"] = np.mean(found.method != "amortized")
+        rows.append(row)
+        weights.append(len(truth))
+    scores = {k: float(np.average([row[k] for row in rows], weights=weights)) for k in rows[0]}
+    scores["spread_over_error"] = (scores.pop("variance") / scores.pop("squared_error")) ** 0.5
+    assert first is not None
+    return scores | {"windows": len(states)}, first
+
+
+def number(value: Any) -> str:
+    """A score to the digits that matter, or a dash."""
+    if value is None:
+        return "-"
+    return (
+        f"{value:.0f}"
+        if abs(value) >= 100
+        else f"{value:.3f}"
+        if abs(value) >= 0.01
+        else f"{value:.4f}"
+    )
+
+
+def print_table(title: str, columns: dict[str, dict[str, Any]], rows: list[str]) -> None:
+    """One line for each name in `rows`, with its value in each of the `columns`."""
+    table = Table("", *columns, title=title, box=None)
+    for row in rows:
+        if any(row in column for column in columns.values()):
+            table.add_row(row, *(number(column.get(row)) for column in columns.values()))
+    Console().print(table)

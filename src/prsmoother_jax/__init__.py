@@ -1,0 +1,90 @@
+"""PR-Smoother: amortized, simulator-preserving smoothing for data assimilation."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prsmoother_jax import baselines, diagnostics, noise, priors, systems
+    from prsmoother_jax.drivers.fitting import fit, init
+    from prsmoother_jax.drivers.forecasting import forecast
+    from prsmoother_jax.drivers.smoothing import smooth
+    from prsmoother_jax.errors import FitError, InputError, TrustWarning
+    from prsmoother_jax.families.options import Network
+    from prsmoother_jax.families.smoother import Smoother
+    from prsmoother_jax.inference.amortized import elbo
+    from prsmoother_jax.io.runs import load, save
+    from prsmoother_jax.model.model import Model
+    from prsmoother_jax.model.parameters import learn
+    from prsmoother_jax.model.posterior import Posterior
+    from prsmoother_jax.model.rollout import log_joint, rollout
+    from prsmoother_jax.model.simulation import simulate
+    from prsmoother_jax.runtime import use_cpu_cores
+    from prsmoother_jax.systems.external import external_step
+    from prsmoother_jax.systems.integrators import ode
+    from prsmoother_jax.training.options import Training
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command's help does not wait for JAX.
+_MODULES = {
+    "drivers.fitting": ("fit", "init"),
+    "drivers.forecasting": ("forecast",),
+    "drivers.smoothing": ("smooth",),
+    "errors": ("FitError", "InputError", "TrustWarning"),
+    "families.options": ("Network",),
+    "families.smoother": ("Smoother",),
+    "inference.amortized": ("elbo",),
+    "io.runs": ("load", "save"),
+    "model.model": ("Model",),
+    "model.parameters": ("learn",),
+    "model.posterior": ("Posterior",),
+    "model.rollout": ("log_joint", "rollout"),
+    "model.simulation": ("simulate",),
+    "runtime": ("use_cpu_cores",),
+    "systems.external": ("external_step",),
+    "systems.integrators": ("ode",),
+    "training.options": ("Training",),
+}
+
+__all__ = [
+    "FitError",
+    "InputError",
+    "Model",
+    "Network",
+    "Posterior",
+    "Smoother",
+    "Training",
+    "TrustWarning",
+    "baselines",
+    "diagnostics",
+    "elbo",
+    "external_step",
+    "fit",
+    "forecast",
+    "init",
+    "learn",
+    "load",
+    "log_joint",
+    "noise",
+    "ode",
+    "priors",
+    "rollout",
+    "save",
+    "simulate",
+    "smooth",
+    "systems",
+    "use_cpu_cores",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,74 @@
+"""Pieces that several baselines share."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import free_values
+from prsmoother_jax.model.posterior import Posterior
+from prsmoother_jax.model.pytrees import is_concrete
+from prsmoother_jax.model.simulation import draw_start
+
+
+def reported(posterior: Posterior, failure: str) -> Posterior:
+    """Warn if the method failed. Under `jit` the caller must read `ok` instead."""
+    if is_concrete(posterior.ok) and not posterior.ok:
+        warnings.warn(failure, TrustWarning, stacklevel=3)
+    return posterior
+
+
+def ensemble_posterior(model: Model, members: jax.Array, **scores: Any) -> Posterior:
+    """Summarise flat members (time, member, d)."""
+    samples = members.swapaxes(0, 1).reshape(members.shape[1], len(members), *model.state_shape)
+    mean = samples[0] + jnp.mean(samples - samples[0], 0)
+    std = jnp.sqrt(jnp.sum((samples - mean) ** 2, 0) / (len(samples) - 1))
+    return Posterior(mean, std, samples, ok=jnp.isfinite(std).all(), **scores)
+
+
+def first_members(
+    key: jax.Array, model: Model, inputs: jax.Array, count: int, climatology: bool
+) -> jax.Array:
+    """Flat first states (count, d), from the prior or from spun-up simulations."""
+
+    def draw(key: jax.Array) -> jax.Array:
+        return draw_start(key, model, inputs[0]) if climatology else model.prior.sample(key)
+
+    return jax.vmap(draw)(jax.random.split(key, count)).reshape(count, -1)
+
+
+def forecast_member(model: Model, state: jax.Array, inputs: jax.Array, shock: Any) -> jax.Array:
+    """Step a flat state, with a flat standard normal `shock` as the process noise if any."""
+    following = model.advance(state.reshape(model.state_shape), inputs)
+    if model.process_noise is not None:
+        following += model.process_noise.colour(shock.reshape(model.state_shape))
+    return following.ravel()
+
+
+def member_residual(
+    model: Model, state: jax.Array, observed: jax.Array, inputs: jax.Array
+) -> jax.Array:
+    """The misfit (*observation) of a flat state, in units of the noise."""
+    predicted = model.predict(state.reshape(model.state_shape), inputs)
+    return model.observation_noise.residual(observed, predicted)
+
+
+def estimated_values(model: Model, estimate: bool) -> dict[str, jax.Array]:
+    """The learned `params` and bias, unconstrained. Noise levels have no useful joint mode."""
+    if not estimate:
+        return {}
+    free = {
+        k: v for k, v in free_values(model).items() if k.partition(".")[0] in ("params", "bias")
+    }
+    if not free:
+        raise InputError("estimate=True needs params or a bias marked with learn")
+    return free
+
+
+def check_inflation(inflation: Any) -> None:
+    """Refuse a factor that would shrink or destroy the ensemble."""
+    if is_concrete(inflation) and not 1 <= inflation < jnp.inf:
+        raise InputError(f"inflation must be at least 1, not {inflation}")

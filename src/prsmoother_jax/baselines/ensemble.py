@@ -1,0 +1,174 @@
+"""Sequential ensemble Kalman filters, and their fixed-lag smoothers.
+
+Shared options:
+    members: The size of the ensemble, which is returned as the samples.
+    inflation: Widens the anomalies after each analysis.
+    lag: How many earlier states each analysis also updates: 0 filters, None smooths them all.
+    climatology: Draw the first members from spun-up simulations rather than from the prior.
+    rotation: Mix the members at random after each analysis, which keeps outliers from forming.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from prsmoother_jax.baselines import transforms
+from prsmoother_jax.baselines.common import (
+    check_inflation,
+    ensemble_posterior,
+    first_members,
+    forecast_member,
+    member_residual,
+    reported,
+)
+from prsmoother_jax.baselines.localization import Localization, localize
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.posterior import Posterior
+from prsmoother_jax.model.rollout import step_keys
+from prsmoother_jax.model.window import Window, as_window, check_count
+
+_FAILURE = "the ensemble became non-finite; try more members, less inflation or a narrower prior"
+
+
+class _Design(NamedTuple):
+    perturbed: bool
+    members: int
+    lag: int | None
+    climatology: bool
+    rotation: bool
+
+
+def enkf(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    members: int = 64,
+    inflation: float = 1.0,
+    lag: int | None = 0,
+    climatology: bool = False,
+) -> Posterior:
+    """The ensemble Kalman filter with perturbed observations; with a `lag`, its smoother."""
+    design = _Design(True, members, lag, climatology, False)
+    return reported(_checked(key, model, observations, inputs, inflation, None, design), _FAILURE)
+
+
+def etkf(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    members: int = 64,
+    inflation: float = 1.0,
+    lag: int | None = 0,
+    climatology: bool = False,
+    rotation: bool = False,
+) -> Posterior:
+    """The ensemble transform Kalman filter, with the symmetric square root."""
+    design = _Design(False, members, lag, climatology, rotation)
+    return reported(_checked(key, model, observations, inputs, inflation, None, design), _FAILURE)
+
+
+def letkf(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    members: int = 16,
+    inflation: float = 1.0,
+    lag: int | None = 0,
+    climatology: bool = False,
+    rotation: bool = False,
+    radius: float = 4.0,
+    sensor_sites: Any = None,
+) -> Posterior:
+    """The local ETKF, on a ring or grid, with a Gaspari-Cohn taper of `radius` sites.
+
+    `sensor_sites` (p, axes) places observations that do not lie on the state's own sites.
+    """
+    design = _Design(False, members, lag, climatology, rotation)
+    local = localize(model, radius, sensor_sites)
+    local = local._replace(taper=local.taper[:-1])
+    return reported(_checked(key, model, observations, inputs, inflation, local, design), _FAILURE)
+
+
+def _checked(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    inputs: Any,
+    inflation: float,
+    local: Localization | None,
+    design: _Design,
+) -> Posterior:
+    check_count("members", design.members, 2)
+    check_count("lag", design.lag or 0, 0)
+    check_inflation(inflation)
+    return _assimilate(key, model, as_window(model, observations, inputs), inflation, local, design)
+
+
+def _perturbed_update(
+    key: jax.Array, anomalies: jax.Array, innovation: jax.Array, ensemble: jax.Array
+) -> jax.Array:
+    members, size = anomalies.shape
+    root = np.sqrt(members - 1)
+    noise = jax.random.normal(key, anomalies.shape)
+    misfits = innovation - root * anomalies + (noise - noise.mean(0))
+    spread = (ensemble - ensemble.mean(0)).reshape(members, -1) / root
+    if size < members:  # Solve in the smaller of the two spaces.
+        factor = cho_factor(anomalies.T @ anomalies + jnp.eye(size))
+        change = cho_solve(factor, misfits.T).T @ (anomalies.T @ spread)
+    else:
+        factor = cho_factor(anomalies @ anomalies.T + jnp.eye(members))
+        change = cho_solve(factor, anomalies @ misfits.T).T @ spread
+    return ensemble + change.reshape(ensemble.shape)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _assimilate(
+    key: jax.Array,
+    model: Model,
+    window: Window,
+    inflation: jax.Array,
+    local: Localization | None,
+    design: _Design,
+) -> Posterior:
+    length = len(window.inputs)
+    lag = length - 1 if design.lag is None else min(design.lag, length - 1)
+    taper, groups = (None, None) if local is None else local[:2]
+
+    def cycle(recent: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        """`recent` is (member, lag + 1, d), oldest first."""
+        key, observed, inputs = row
+        analysis_key, shock_key = jax.random.split(key)
+        residuals = jax.vmap(lambda x: member_residual(model, x, observed, inputs))(recent[:, -1])
+        anomalies, innovation = transforms.innovations(model.observation_noise, residuals)
+        if design.perturbed:
+            recent = _perturbed_update(analysis_key, anomalies, innovation, recent)
+        else:
+            analysis = transforms.analyse(anomalies, innovation, taper)
+            recent = transforms.apply_analysis(analysis, recent, groups)
+        seen = ~jnp.isnan(observed).all()
+        if design.rotation:
+            rotation = transforms.random_rotation(analysis_key, design.members)
+            recent = jnp.where(seen, transforms.rotate(rotation, recent), recent)
+        current = transforms.inflate(recent[:, -1], jnp.where(seen, inflation, 1.0))
+        recent = recent.at[:, -1].set(current)
+        shocks = jax.random.normal(shock_key, current.shape)
+        ahead = jax.vmap(lambda x, w: forecast_member(model, x, inputs, w))(current, shocks)
+        return jnp.concatenate([recent[:, 1:], ahead[:, None]], 1), recent[:, 0]
+
+    first_key, key = jax.random.split(key)
+    first = first_members(first_key, model, window.inputs, design.members, design.climatology)
+    rows = (step_keys(key, length), *window[:2])
+    recent, settled = jax.lax.scan(cycle, jnp.repeat(first[:, None], lag + 1, 1), rows)
+    return ensemble_posterior(
+        model, jnp.concatenate([settled[lag:], recent[:, :-1].swapaxes(0, 1)])
+    )

@@ -1,0 +1,218 @@
+"""The iterative ensemble Kalman smoother, with a sliding window and single assimilation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.baselines import transforms
+from prsmoother_jax.baselines.common import (
+    check_inflation,
+    ensemble_posterior,
+    estimated_values,
+    first_members,
+    member_residual,
+    reported,
+)
+from prsmoother_jax.baselines.localization import Localization, localize
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import learned_leaves, with_free_values
+from prsmoother_jax.model.posterior import Posterior
+from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
+from prsmoother_jax.model.window import Window, as_window, check_count
+
+
+class _Design(NamedTuple):
+    members: int
+    lag: int
+    shift: int
+    iterations: int
+    estimate: bool
+    climatology: bool
+    rotation: bool
+    filtering: bool
+
+
+class _Controls(NamedTuple):
+    """What an analysis updates. Each field has a leading member axis."""
+
+    state: jax.Array  # (member, d) at the start of the sliding window
+    shocks: Any  # (member, steps, d) of process noise inside it, or None
+    free: dict[str, jax.Array]
+
+
+def ienks(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    members: int = 64,
+    lag: int = 10,
+    shift: int = 1,
+    iterations: int = 4,
+    inflation: float = 1.0,
+    radius: float | None = None,
+    sensor_sites: Any = None,
+    estimate: bool = False,
+    climatology: bool = False,
+    rotation: bool = False,
+    filtering: bool = False,
+) -> Posterior:
+    """Gauss-Newton in ensemble space, on the state `lag` steps before the newest observation.
+
+    Args:
+        shift: Steps by which the window slides, and so observations in each analysis. At most
+            `lag + 1`.
+        iterations: The most for one analysis.
+        radius: If given, localise as `letkf` does.
+        estimate: Augment the state with the model's learned `params` and bias, each drawn around
+            its start with its `scale` as the spread. They come back in `estimates`.
+        filtering: Return each state as of its own analysis, rather than its last.
+
+    The other options are those of `etkf`. Process noise inside the window is estimated too.
+    """
+    for name, value, least in (("members", members, 2), ("lag", lag, 0), ("shift", shift, 1)):
+        check_count(name, value, least)
+    check_count("iterations", iterations)
+    check_inflation(inflation)
+    if shift > lag + 1:
+        raise InputError(f"a shift of {shift} would skip observations at a lag of {lag}")
+    design = _Design(members, lag, shift, iterations, estimate, climatology, rotation, filtering)
+    local = None if radius is None else localize(model, radius, sensor_sites)
+    posterior = _slide(key, model, as_window(model, observations, inputs), inflation, local, design)
+    return reported(posterior, "the IEnKS became non-finite; try a shorter lag or more members")
+
+
+def _propagate(
+    model: Model, controls: _Controls, inputs: jax.Array, active: jax.Array
+) -> jax.Array:
+    """Paths (member, len(inputs), d). Steps that are not `active` precede the record, and hold."""
+
+    def one(member: _Controls) -> jax.Array:
+        own = with_free_values(model, member.free)
+
+        def steer(previous: jax.Array, forecast: jax.Array, row: Any) -> tuple[jax.Array, None]:
+            moving, shock = row
+            if own.process_noise is not None:
+                forecast += own.process_noise.colour(shock.reshape(forecast.shape))
+            return jnp.where(moving, forecast, previous), None
+
+        first = member.state.reshape(model.state_shape)
+        rows = (active[:-1], member.shocks)
+        return steered_rollout(own, first, inputs, steer, rows)[0].reshape(len(inputs), -1)
+
+    large = controls.state.shape[1] >= 4096  # A batch of large states outgrows the cache.
+    return jax.lax.map(one, controls) if large else jax.vmap(one)(controls)
+
+
+def _updated(
+    analysis: transforms.Analysis, controls: _Controls, local: Localization | None
+) -> _Controls:
+    def apply(ensemble: jax.Array, groups: Any) -> jax.Array:
+        return transforms.apply_analysis(analysis, ensemble, groups)
+
+    def parameter(name: str, values: jax.Array) -> jax.Array:
+        flat, groups = values.reshape(len(values), -1), None
+        if local is not None:
+            per_sensor = name == "bias" and flat.shape[1] == len(local.sensor_group)
+            groups = local.sensor_group if per_sensor else jnp.full(flat.shape[1], -1)
+        return apply(flat, groups).reshape(values.shape)
+
+    groups = None if local is None else local.state_group
+    state, shocks = jax.tree.map(lambda part: apply(part, groups), controls[:2])
+    return _Controls(state, shocks, {k: parameter(k, v) for k, v in controls.free.items()})
+
+
+def _analyse(
+    model: Model,
+    prior: _Controls,
+    observed: jax.Array,
+    inputs: jax.Array,
+    active: jax.Array,
+    local: Localization | None,
+    design: _Design,
+) -> _Controls:
+    """Iterate on the `shift` observations at the end of the window."""
+    newest = slice(design.lag + 1 - design.shift, design.lag + 1)
+    taper = None if local is None else local.taper
+
+    def misfits(free: dict[str, jax.Array], path: jax.Array) -> jax.Array:
+        each_step = jax.vmap(member_residual, (None, 0, 0, 0))
+        return each_step(with_free_values(model, free), path[newest], observed, inputs[newest])
+
+    def iterate(carry: Any) -> Any:
+        count, _, previous = carry
+        controls = _updated(previous, prior, local)
+        residuals = jax.vmap(misfits)(controls.free, _propagate(model, controls, inputs, active))
+        anomalies, innovation = transforms.innovations(model.observation_noise, residuals)
+        analysis = transforms.analyse(anomalies, innovation, taper, previous)
+        change = jnp.max(jnp.sum((analysis.weights - previous.weights) ** 2, 1))
+        return count + 1, jnp.where(count == 0, jnp.inf, change), analysis
+
+    def unfinished(carry: Any) -> jax.Array:
+        return (carry[0] < design.iterations) & (carry[1] > 1e-3) & ~jnp.isnan(observed).all()
+
+    groups = 1 if taper is None else len(taper)
+    start = transforms.no_analysis(groups, design.members, observed.size, local is not None)
+    return _updated(jax.lax.while_loop(unfinished, iterate, (0, jnp.inf, start))[2], prior, local)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _slide(
+    key: jax.Array,
+    model: Model,
+    window: Window,
+    inflation: jax.Array,
+    local: Localization | None,
+    design: _Design,
+) -> Posterior:
+    members, lag, shift = design[:3]
+    length, span = len(window.inputs), max(lag, shift)
+    lead = lag + 1 - shift  # The first window starts this far before the record.
+    cycles = -(-(length + (0 if design.filtering else lead)) // shift)
+    keys = jax.random.split(key, 5)
+
+    def fresh_shocks(key: jax.Array, steps: int, size: int) -> jax.Array:
+        draws = standard_draws(key, steps, (members, size)).swapaxes(0, 1)
+        return draws - draws.mean(0)
+
+    def cycle(controls: _Controls, row: Any) -> tuple[_Controls, jax.Array]:
+        key, observed, number = row
+        rotation_key, shock_key = jax.random.split(key)
+        times = number * shift - lead + jnp.arange(span + 1)
+        inputs, active = window.inputs[jnp.clip(times, 0, length - 1)], times >= 0
+        controls = _analyse(model, controls, observed, inputs, active, local, design)
+        seen = ~jnp.isnan(observed).all()
+        if design.rotation:
+            rotation = transforms.random_rotation(rotation_key, members)
+            rotation = jnp.where(seen, rotation, jnp.eye(members))
+            controls = jax.tree.map(lambda part: transforms.rotate(rotation, part), controls)
+        controls = controls._replace(
+            state=transforms.inflate(controls.state, jnp.where(seen, inflation, 1.0))
+        )
+        paths, shocks = _propagate(model, controls, inputs, active), controls.shocks
+        if shocks is not None:
+            shocks = jnp.concatenate(
+                [shocks[:, shift:], fresh_shocks(shock_key, shift, shocks.shape[2])], 1
+            )
+        settled = paths[:, lead : lag + 1] if design.filtering else paths[:, :shift]
+        return _Controls(paths[:, shift], shocks, controls.free), settled.swapaxes(0, 1)
+
+    state = first_members(keys[0], model, window.inputs, members, design.climatology)
+    free = {
+        name: value + jax.random.normal(jax.random.fold_in(keys[1], n), (members, *value.shape))
+        for n, (name, value) in enumerate(estimated_values(model, design.estimate).items())
+    }
+    shocks = None if model.process_noise is None else fresh_shocks(keys[2], span, state.shape[1])
+    shape = window.observations.shape[1:]
+    padding = jnp.full((cycles * shift - length, *shape), jnp.nan)
+    blocks = jnp.concatenate([window.observations, padding]).reshape(cycles, shift, *shape)
+    rows = (step_keys(keys[3], cycles), blocks, jnp.arange(cycles))
+    last, settled = jax.lax.scan(cycle, _Controls(state, shocks, free), rows)
+    states = settled.reshape(-1, *state.shape)[0 if design.filtering else lead :][:length]
+    leaves = learned_leaves(model)
+    estimates = {name: leaves[name].from_free(values.mean(0)) for name, values in last.free.items()}
+    return ensemble_posterior(model, states, estimates=estimates or None)

@@ -1,0 +1,143 @@
+"""The Kalman filter and RTS smoother in square-root form, which survives float32.
+
+On a nonlinear model they linearise about the filter's mean, as the extended filter does.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from prsmoother_jax.baselines.common import reported
+from prsmoother_jax.model.linearize import (
+    linear_misfit,
+    linear_step,
+    process_factor,
+    value_and_jacobian,
+)
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.posterior import Posterior
+from prsmoother_jax.model.rollout import standard_draws
+from prsmoother_jax.model.window import Window, as_window, check_count
+
+
+class _Step(NamedTuple):
+    """Covariances are `root @ root.T`."""
+
+    mean: jax.Array
+    root: jax.Array
+    forecast: jax.Array
+    gain: jax.Array  # x[t] | x[t + 1] has mean `mean + gain @ (x[t + 1] - forecast)`
+    backward_root: jax.Array  # and this root.
+    log_likelihood: jax.Array
+
+
+def kalman_filter(
+    key: jax.Array, model: Model, observations: Any, *, inputs: Any = None, num_samples: int = 64
+) -> Posterior:
+    """Each state given the observations so far. Samples are independent from step to step."""
+    check_count("num_samples", num_samples)
+    posterior = _kalman(key, model, as_window(model, observations, inputs), num_samples, False)
+    return reported(posterior, "the Kalman filter became non-finite")
+
+
+def rts_smoother(
+    key: jax.Array, model: Model, observations: Any, *, inputs: Any = None, num_samples: int = 64
+) -> Posterior:
+    """Each state given all observations. Samples are whole paths."""
+    check_count("num_samples", num_samples)
+    posterior = _kalman(key, model, as_window(model, observations, inputs), num_samples, True)
+    return reported(posterior, "the RTS smoother became non-finite")
+
+
+def _lower_root(wide: jax.Array) -> jax.Array:
+    return jnp.linalg.qr(wide.T, mode="r").T
+
+
+def _filter(model: Model, window: Window) -> _Step:
+    noise = process_factor(model)
+    size = len(noise)
+
+    def advance(prior: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[Any, _Step]:
+        (mean, root), (observed, inputs) = prior, row
+        # Least squares in the prior's whitened coordinates: no covariance is ever subtracted.
+        misfit, slope = linear_misfit(model, mean, observed, inputs)
+        rows = [jnp.concatenate([slope @ root, misfit[:, None]], 1), jnp.eye(size + 1, size + 1)]
+        triangle = jnp.linalg.qr(jnp.concatenate([rows[0], rows[1].at[-1].set(0)]), mode="r")
+        upper = triangle[:size, :size]
+        root = solve_triangular(upper, root.T, trans="T").T
+        mean += root @ triangle[:size, size]
+
+        predicted = model.predict(mean.reshape(model.state_shape), inputs)
+        moved = solve_triangular(upper, triangle[:size, size])
+        evidence = model.observation_noise.log_prob(observed, predicted) - 0.5 * moved @ moved
+        evidence -= jnp.sum(jnp.log(jnp.abs(jnp.diag(upper))))
+
+        forecast, jacobian = linear_step(model, mean, inputs)
+        joint = _lower_root(jnp.block([[jacobian @ root, noise], [root, jnp.zeros_like(root)]]))
+        ahead, cross = joint[:size, :size], joint[size:, :size]
+        # A direction that the forecast has lost says nothing about the past.
+        lost = jnp.abs(jnp.diag(ahead)) <= 1e-6 * jnp.linalg.norm(ahead, axis=1)
+        gain = cross @ _pseudo_inverse(ahead, lost.any())
+        backward = jnp.concatenate([joint[size:, size:], (cross - gain @ ahead) * lost.any()], 1)
+        return (forecast, ahead), _Step(mean, root, forecast, gain, backward, evidence)
+
+    start = value_and_jacobian(model.prior.colour, jnp.zeros(model.state_shape))
+    return jax.lax.scan(advance, start, window[:2])[1]
+
+
+def _pseudo_inverse(lower: jax.Array, singular: jax.Array) -> jax.Array:
+    units = jnp.maximum(jnp.linalg.norm(lower, axis=1), 1e-30)
+    return jax.lax.cond(
+        singular,
+        lambda: jnp.linalg.pinv(lower / units[:, None], rtol=1e-5) / units,
+        lambda: solve_triangular(lower, jnp.eye(len(lower)), lower=True),
+    )
+
+
+def _smooth(steps: _Step, window: Window, draws: jax.Array) -> tuple[jax.Array, ...]:
+    """Means, roots and path samples (time, sample, d)."""
+    size = steps.mean.shape[1]
+    seen = ~jnp.isnan(window.observations).reshape(len(draws), -1).all(1)
+    later_data = jnp.append(jax.lax.cummax(seen.astype(int), reverse=True)[1:], 0) > 0
+
+    def retreat(later: tuple[jax.Array, ...], row: Any) -> tuple[Any, Any]:
+        (mean, root, samples), (step, draw, informed) = later, row
+        mean = step.mean + step.gain @ (mean - step.forecast)
+        root = _lower_root(jnp.concatenate([step.backward_root, step.gain @ root], 1))
+        samples = step.mean + (samples - step.forecast) @ step.gain.T + draw @ step.backward_root.T
+        # With no later data the filter's moments stand, free of the backward pass's rounding.
+        current = (
+            jnp.where(informed, mean, step.mean),
+            jnp.where(informed, root, step.root),
+            samples,
+        )
+        return current, current
+
+    last = (steps.mean[-1], steps.root[-1], steps.mean[-1] + draws[-1, :, :size] @ steps.root[-1].T)
+    rows = jax.tree.map(lambda part: part[:-1], (steps, draws, later_data))
+    earlier = jax.lax.scan(retreat, last, rows, reverse=True)[1]
+    return tuple(jnp.concatenate([a, b[None]]) for a, b in zip(earlier, last, strict=True))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _kalman(key: jax.Array, model: Model, window: Window, count: int, smooth: bool) -> Posterior:
+    with jax.default_matmul_precision("highest"):
+        steps = _filter(model, window)
+        length, size = steps.mean.shape
+        draws = standard_draws(key, length, (count, 2 * size if smooth else size))
+        if smooth:
+            mean, root, samples = _smooth(steps, window, draws)
+        else:
+            mean, root = steps.mean, steps.root
+            samples = mean[:, None] + draws @ root.swapaxes(1, 2)
+    shape = (length, *model.state_shape)
+    return Posterior(
+        mean.reshape(shape),
+        jnp.linalg.norm(root, axis=2).reshape(shape),
+        samples.swapaxes(0, 1).reshape(count, *shape),
+        ok=jnp.isfinite(samples).all(),
+        log_likelihood=steps.log_likelihood.sum(),
+    )

@@ -1,0 +1,67 @@
+"""Jittable minimisers."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.model.pytrees import PyTree
+
+
+def lbfgs(
+    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int
+) -> tuple[PyTree, jax.Array]:
+    """The best point found and its cost. Each iteration costs one gradient.
+
+    A step that fails to lower the cost is shortened at the next iteration, so the cost never rises
+    and a blown-up trial does no harm.
+    """
+    import optax  # Smoothing without refinement should not wait for this import.
+    from jax.flatten_util import ravel_pytree
+
+    point, unravel = ravel_pytree(start)
+    value_and_gradient = jax.value_and_grad(lambda point: cost(unravel(point)))
+    curvature = optax.scale_by_lbfgs(memory_size=12)
+
+    def iterate(carry: PyTree) -> PyTree:
+        count, point, value, gradient, direction, size, memory = carry
+        trial = point - size * direction
+        new_value, new_gradient = value_and_gradient(trial)
+        finite = jnp.isfinite(new_value) & jnp.isfinite(new_gradient).all()
+
+        def accept() -> PyTree:
+            new_direction, new_memory = curvature.update(new_gradient, memory, trial)
+            # Negative curvature can spoil the estimate; then start it afresh.
+            fresh = curvature.update(new_gradient, curvature.init(trial), trial)
+            descends = jnp.vdot(new_direction, new_gradient) > 0
+            pair = optax.tree.where(descends, (new_direction, new_memory), fresh)
+            return trial, new_value, new_gradient, pair[0], jnp.ones(()), pair[1]
+
+        def retreat() -> PyTree:
+            return point, value, gradient, direction, 0.3 * size, memory
+
+        return count + 1, *jax.lax.cond(finite & (new_value < value), accept, retreat)
+
+    def unfinished(carry: PyTree) -> jax.Array:
+        return (carry[0] <= iterations) & (carry[5] > 1e-6)
+
+    zero = jnp.zeros_like(point)
+    carry = (0, point, jnp.array(jnp.inf), zero, zero, jnp.ones(()), curvature.init(point))
+    _, point, value, *_ = jax.lax.while_loop(unfinished, iterate, carry)
+    return unravel(point), value
+
+
+def adam(
+    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int
+) -> tuple[PyTree, jax.Array]:
+    """The last point and its cost, at a rate that falls from 0.05."""
+    import optax
+
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, iterations, 0.01))
+
+    def iterate(_: int, carry: PyTree) -> PyTree:
+        updates, state = optimizer.update(jax.grad(cost)(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    point, _ = jax.lax.fori_loop(0, iterations, iterate, (start, optimizer.init(start)))
+    return point, cost(point)

@@ -1,0 +1,116 @@
+"""Square-root analyses in ensemble space, global or by group.
+
+With whitened observation anomalies Y (member, p), already divided by sqrt(member - 1), everything
+follows from the eigenvectors of Y Y^T.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.model.noise import Noise
+
+
+class Analysis(NamedTuple):
+    """One analysis for each group: a shift of the mean and a contraction of the anomalies."""
+
+    weights: jax.Array  # (group, member)
+    basis: jax.Array  # (group, member, rank)
+    values: jax.Array  # (group, rank)
+
+
+def no_analysis(groups: int, members: int, observations: int, local: bool) -> Analysis:
+    """The analysis that changes nothing, shaped as `analyse` would return it."""
+    rank = members if local else min(members, observations)
+    return Analysis(
+        jnp.zeros((groups, members)), jnp.zeros((groups, members, rank)), jnp.zeros((groups, rank))
+    )
+
+
+def innovations(noise: Noise, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Y (member, p) and the mean innovation (p,), from residuals (member, ..., *observation)."""
+    mean = residuals.mean(0)
+    anomalies = (mean - residuals) / np.sqrt(len(residuals) - 1)
+    # Judge an outlier against the forecast's spread as well as the noise.
+    weight = noise.weight(mean * jax.lax.rsqrt(1 + jnp.sum(anomalies**2, 0)))
+    return (weight * anomalies).reshape(len(residuals), -1), (weight * mean).ravel()
+
+
+def _eigen(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, vectors = jnp.linalg.eigh(gram)
+    # With precise sensors, rounding alone gives the null space eigenvalues far above 1.
+    real = values > 4 * jnp.finfo(values.dtype).eps * values[..., -1:]
+    return vectors * real[..., None, :], values * real
+
+
+def _power(basis: jax.Array, values: jax.Array, exponent: float, rows: jax.Array) -> jax.Array:
+    """(I + Y Y^T)^exponent @ rows."""
+    change = (1 + values[..., None]) ** exponent - 1
+    return rows + basis @ (change * (basis.swapaxes(-1, -2) @ rows))
+
+
+def analyse(
+    anomalies: jax.Array,
+    innovation: jax.Array,
+    taper: jax.Array | None,
+    previous: Analysis | None = None,
+) -> Analysis:
+    """One Gauss-Newton step. `previous` is the analysis already applied to this ensemble."""
+    members, size = anomalies.shape
+    if taper is None:
+        if previous is not None:
+            anomalies = _power(previous.basis[0], previous.values[0], 0.5, anomalies)
+            innovation += previous.weights[0] @ anomalies
+        pull = (anomalies @ innovation)[None, :, None]
+        if size < members:
+            vectors, values = _eigen(anomalies.T @ anomalies)
+            basis = anomalies @ vectors * jax.lax.rsqrt(jnp.where(values > 0, values, 1.0))
+        else:
+            basis, values = _eigen(anomalies @ anomalies.T)
+        basis, values = basis[None], values[None]
+    else:  # The same taper serves every time step in the batch.
+        by_step = anomalies.reshape(members, -1, taper.shape[1])
+        outer = jnp.einsum("atp,btp->pab", by_step, by_step)
+        gram = jnp.einsum("gp,pab->gab", taper, outer)
+        pull = (taper @ jnp.sum(by_step * innovation.reshape(by_step.shape[1:]), 1).T)[..., None]
+        if previous is not None:
+            undo = _power(previous.basis, previous.values, 0.5, jnp.eye(members))
+            gram = undo @ gram @ undo
+            pull = undo @ pull + gram @ previous.weights[..., None]
+        basis, values = _eigen(gram)
+    weights = basis @ (basis.swapaxes(1, 2) @ pull / (1 + values[..., None]))
+    return Analysis(weights[..., 0], basis, values)
+
+
+def apply_analysis(analysis: Analysis, ensemble: jax.Array, groups: jax.Array | None) -> jax.Array:
+    """Update `ensemble` (member, ..., n), whose last axis belongs to `groups` (n,) if local."""
+    members = len(ensemble)
+    mean = ensemble.mean(0)
+    anomalies = ensemble - mean
+    weights = analysis.weights / np.sqrt(members - 1)
+    if groups is None:
+        flat = anomalies.reshape(members, -1)
+        moved = weights[0] @ flat + _power(analysis.basis[0], analysis.values[0], -0.5, flat)
+        return mean + moved.reshape(ensemble.shape)
+    matrices = _power(analysis.basis, analysis.values, -0.5, jnp.eye(members)) + weights[:, None]
+    return mean + jnp.einsum("nab,b...n->a...n", matrices[groups], anomalies)
+
+
+def inflate(ensemble: jax.Array, factor: jax.Array) -> jax.Array:
+    """Widen (member, ...) about its mean."""
+    return ensemble + (factor - 1) * (ensemble - ensemble.mean(0))
+
+
+def random_rotation(key: jax.Array, members: int) -> jax.Array:
+    """A uniformly random orthogonal (member, member) matrix that keeps the ensemble's mean."""
+    inner, triangle = jnp.linalg.qr(jax.random.normal(key, (members - 1, members - 1)))
+    others = np.linalg.svd(np.ones((1, members)))[2][1:]
+    return 1 / members + others.T @ (inner * jnp.sign(jnp.diag(triangle))) @ others
+
+
+def rotate(rotation: jax.Array, ensemble: jax.Array) -> jax.Array:
+    """Mix the members of (member, ...)."""
+    mean = ensemble.mean(0)
+    return mean + jnp.tensordot(rotation, ensemble - mean, 1)

@@ -1,0 +1,128 @@
+"""4D-Var: the most probable path, over the whitened first state, shocks and parameters."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.baselines import minimize
+from prsmoother_jax.baselines.common import estimated_values, first_members, reported
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
+from prsmoother_jax.model.posterior import Posterior
+from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
+from prsmoother_jax.model.window import Window, as_window, check_count
+
+_OPTIMIZERS = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
+
+
+class _Design(NamedTuple):
+    weak: bool
+    restarts: int
+    iterations: int
+    stages: int
+    optimizer: str
+    estimate: bool
+    climatology: bool
+
+
+class _Controls(NamedTuple):
+    """All standard normal a priori."""
+
+    first: jax.Array
+    shocks: Any
+    offsets: dict[str, jax.Array]
+
+
+def four_d_var(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    constraint: str | None = None,
+    restarts: int = 2,
+    iterations: int = 200,
+    stages: int = 4,
+    optimizer: str = "lbfgs",
+    initial: Any = None,
+    estimate: bool = False,
+    climatology: bool = False,
+) -> Posterior:
+    """A point estimate: `std` is zero and the one sample is the mean.
+
+    Args:
+        constraint: "strong" trusts the dynamics; "weak" also fits the process noise, and is the
+            default if the model has any.
+        restarts: Starting points, of which the best result is kept. The first is `initial`, or
+            the prior's mean; the others are drawn as `climatology` says.
+        iterations: The most gradient evaluations in each stage.
+        stages: Lengthen the window in this many stages, which avoids most of the local minima
+            of a chaotic model.
+        optimizer: "lbfgs" or "adam".
+        initial: A path (time, *state) to start from, such as another method's mean.
+        estimate: Also fit the model's learned `params` and bias, each under a Gaussian prior
+            around its start with its `scale` as the spread. They come back in `estimates`.
+    """
+    window = as_window(model, observations, inputs)
+    for name, value in (("restarts", restarts), ("iterations", iterations), ("stages", stages)):
+        check_count(name, value)
+    if constraint not in (None, "strong", "weak"):
+        raise InputError(f"the constraint must be strong or weak, not {constraint!r}")
+    if constraint == "weak" and model.process_noise is None:
+        raise InputError("a weak constraint needs a model with process noise")
+    if optimizer not in _OPTIMIZERS:
+        raise InputError(f"the optimizer must be lbfgs or adam, not {optimizer!r}")
+    if initial is not None:
+        initial = jnp.asarray(initial, float_type())
+        if initial.shape != (expected := (len(window.inputs), *model.state_shape)):
+            raise InputError(f"the initial path has shape {initial.shape}, not {expected}")
+    weak = constraint != "strong" and model.process_noise is not None
+    design = _Design(weak, restarts, iterations, stages, optimizer, estimate, climatology)
+    return reported(_solve(key, model, window, initial, design), "4D-Var found no finite cost")
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _solve(
+    key: jax.Array, model: Model, window: Window, initial: Any, design: _Design
+) -> Posterior:
+    free, length = estimated_values(model, design.estimate), len(window.inputs)
+
+    def decode(controls: _Controls) -> tuple[Model, jax.Array]:
+        own = with_free_values(model, jax.tree.map(jnp.add, free, controls.offsets))
+        first = own.prior.colour(controls.first)
+        return own, shocked_rollout(own, first, window.inputs, controls.shocks)
+
+    time = jnp.arange(length).reshape(length, *[1] * (window.observations.ndim - 1))
+    observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time + 1))
+
+    def stage(controls: _Controls, share: jax.Array) -> tuple[_Controls, jax.Array]:
+        visible = jnp.where(time < share * observed_length, window.observations, jnp.nan)
+
+        def cost(controls: _Controls) -> jax.Array:
+            penalty = sum(0.5 * jnp.sum(part**2) for part in jax.tree.leaves(controls))
+            return penalty - log_likelihood(*decode(controls), Window(visible, window.inputs))
+
+        return _OPTIMIZERS[design.optimizer](cost, controls, design.iterations)
+
+    def descend(start: _Controls) -> tuple[_Controls, jax.Array]:
+        shares = (jnp.arange(1, design.stages + 1) / design.stages) ** 1.5
+        controls, costs = jax.lax.scan(stage, start, shares)
+        return controls, jnp.where(jnp.isnan(costs[-1]), jnp.inf, costs[-1])
+
+    count, shape = design.restarts, model.state_shape
+    drawn = first_members(key, model, window.inputs, count, design.climatology)
+    firsts = jax.vmap(model.prior.whiten)(drawn.reshape(count, *shape))
+    firsts = firsts.at[0].set(0.0 if initial is None else model.prior.whiten(initial[0]))
+    shocks = jnp.zeros((count, length - 1, *shape)) if design.weak else None
+    if shocks is not None and initial is not None and model.process_noise is not None:
+        shocks = shocks.at[0].set(path_shocks(model, model.process_noise, initial, window.inputs))
+    offsets = {name: jnp.zeros((count, *value.shape)) for name, value in free.items()}
+    ends, costs = jax.lax.map(descend, _Controls(firsts, shocks, offsets))
+
+    fitted, path = decode(jax.tree.map(lambda part: part[jnp.argmin(costs)], ends))
+    estimates = {name: learned_leaves(fitted)[name].value for name in free}
+    ok = jnp.isfinite(costs.min()) & jnp.isfinite(path).all()
+    return Posterior(path, jnp.zeros_like(path), path[None], ok=ok, estimates=estimates or None)

@@ -1,0 +1,148 @@
+"""What each subcommand does."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from prsmoother_jax.cli.config import Config, load_config
+from prsmoother_jax.diagnostics.estimates import describe_estimate
+from prsmoother_jax.drivers.smoothing import expected_by, smooth_in_parts
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.io import runs
+from prsmoother_jax.io.atomic import atomic_path, write_text
+from prsmoother_jax.io.csv_files import ReadOptions
+from prsmoother_jax.io.observations import Expected, Observations
+from prsmoother_jax.io.results import write_posterior, write_simulation
+from prsmoother_jax.io.sources import read_file
+from prsmoother_jax.model import simulation
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.window import check_count
+from prsmoother_jax.training.devices import is_lead_host
+from prsmoother_jax.training.progress import progress_bar
+
+_BATCH_VALUES = 2**22
+
+
+def simulate(arguments: argparse.Namespace) -> None:
+    """Write simulated windows."""
+    config = load_config(arguments.config, arguments.overrides)
+    model, out = config.true_model(), arguments.out
+    seed = config.values.seed if arguments.seed is None else arguments.seed
+    check_count("--windows", arguments.windows)
+    check_count("--seed", seed, 0)
+    _check_suffix(out, ".nc", ".npz")
+    if model.inputs:
+        raise InputError("the model needs inputs, so call prsmoother_jax.simulate from Python")
+    parts = _simulations(jax.random.key(seed), model, arguments.windows, config.values.length)
+    with atomic_path(out) as temporary:
+        if out.suffix.lower() == ".nc":
+            write_simulation(temporary, model, arguments.windows, parts)
+        else:
+            states, observations = map(np.concatenate, zip(*parts, strict=True))
+            with temporary.open("wb") as file:
+                np.savez(file, state=states, observation=observations)
+    print(f"Wrote {arguments.windows} windows of {config.values.length} steps to {out}")
+
+
+def _simulations(
+    key: jax.Array, model: Model, windows: int, length: int
+) -> Iterator[simulation.Simulation]:
+    values = (length + model.spin_up) * math.prod(model.state_shape)
+    size = min(windows, max(1, _BATCH_VALUES // values))
+    with progress_bar("simulating", windows, windows > size) as update:
+        for start in range(0, windows, size):
+            part = simulation.simulate(jax.random.fold_in(key, start), model, size, length)
+            yield simulation.Simulation(*(np.asarray(field[: windows - start]) for field in part))
+            update(min(start + size, windows), "")
+
+
+def fit(arguments: argparse.Namespace) -> None:
+    """Train, and print the estimates."""
+    from prsmoother_jax.drivers import fitting  # The optimisers are slow to import.
+
+    config = load_config(arguments.config, arguments.overrides)
+    model = config.model()
+    smoother = fitting.fit(
+        jax.random.key(config.values.seed),
+        model,
+        _read(arguments, config, Expected.of(model)),
+        run=arguments.run,
+        overwrite=arguments.overwrite,
+        **config.fit_options(),
+    )
+    if smoother.record is None or not is_lead_host():
+        return
+    for name, entry in smoother.record.notes["estimates"].items():
+        value, interval = describe_estimate(entry)
+        print(f"{name} = {value}" + (f" (90% interval {interval})" if interval else ""))
+    print(f"Wrote the run {arguments.run}")
+
+
+def smooth(arguments: argparse.Namespace) -> None:
+    """Write the posterior."""
+    config = load_config(arguments.config, arguments.overrides)
+    out = arguments.out
+    _check_suffix(out, ".nc")
+    check_count("--samples", arguments.samples)
+    if out.resolve() == arguments.data.resolve():
+        raise InputError(f"--out would replace the data in {out}")
+    with atomic_path(out) if is_lead_host() else contextlib.nullcontext() as temporary:
+        smoother = open_run(arguments.run, config)
+        source = _read(arguments, config, expected_by(smoother))
+        key = jax.random.key(config.values.seed)
+        parts = smooth_in_parts(key, smoother, source, arguments.samples, arguments.refine, True)
+        if temporary is None:
+            for _ in parts:  # Other hosts compute their share, and the lead host writes.
+                pass
+            return
+        write_posterior(temporary, smoother, source, parts)
+    print(f"Wrote {out}")
+
+
+def open_run(directory: Path, config: Config) -> Smoother:
+    """Load a run, refusing one whose model, family or networks are not the config's."""
+    smoother = runs.load(directory, config.model())
+    wanted = {"family": config.values.family} | {
+        f"network.{k}": v for k, v in config.values.network.items()
+    }
+    for name, value in wanted.items():
+        field = name.removeprefix("network.")
+        stored = (
+            smoother.family.name if name == "family" else getattr(smoother.family.network, field)
+        )
+        if value is not None and value != stored:
+            raise InputError(
+                f"the run {directory} does not match the config: {name} is {stored} in the run "
+                f"but {value} here"
+            )
+    return smoother
+
+
+def report(arguments: argparse.Namespace) -> None:
+    """Write the HTML report."""
+    from prsmoother_jax.diagnostics.report import render_report
+
+    manifest = runs.read_finished(arguments.run)
+    if not manifest.get("notes"):
+        raise InputError(f"the run {arguments.run} was not trained by fit, so it has no checks")
+    out = arguments.out or arguments.run / "report.html"
+    write_text(out, render_report(arguments.run.resolve().name, manifest))
+    print(f"Wrote {out}")
+
+
+def _read(arguments: argparse.Namespace, config: Config, expected: Expected) -> Observations:
+    options = ReadOptions(**config.values.data)
+    missing = (*options.sentinels, *(arguments.missing or ()))
+    options = options._replace(variable=arguments.variable or options.variable, missing=missing)
+    return read_file(arguments.data, expected, options)
+
+
+def _check_suffix(path: Path, *suffixes: str) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"--out must end in {' or '.join(suffixes)}, unlike {path}")

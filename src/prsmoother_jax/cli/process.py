@@ -1,0 +1,93 @@
+"""What the command and the experiments do around their work. Nothing here waits for JAX."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from prsmoother_jax.errors import FitError, InputError, TrustWarning
+from prsmoother_jax.runtime import use_cpu_cores
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line, and collects `--config.NAME=VALUE` as `overrides`."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse_with_overrides(self, argv: Sequence[str] | None) -> argparse.Namespace:
+        words, others, overrides = iter(sys.argv[1:] if argv is None else argv), [], []
+        for word in words:
+            if not word.startswith("--config."):
+                others.append(word)
+            else:
+                overrides.append(word if "=" in word else f"{word}={next(words, '')}")
+        arguments = self.parse_args(others)
+        arguments.overrides = overrides
+        return arguments
+
+
+def add_common_options(parser: argparse.ArgumentParser) -> None:
+    """Add `--config` and the options for several hosts."""
+    parser.add_argument(
+        "--config",
+        required=True,
+        metavar="FILE.py[:PRESET]",
+        help="the model and its settings; override one with --config.NAME=VALUE",
+    )
+    hosts = parser.add_argument_group("several hosts")
+    hosts.add_argument("--distributed", action="store_true", help="join the hosts of a Slurm job")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or name host 0 yourself,")
+    hosts.add_argument("--hosts", type=int, metavar="N", help="with the number of hosts")
+    hosts.add_argument("--host-id", type=int, metavar="I", help="and this host's number")
+
+
+def start_jax(arguments: argparse.Namespace) -> None:
+    """Use every core, cache compiled code on disk, and join the other hosts."""
+    explicit = (arguments.coordinator, arguments.hosts, arguments.host_id)
+    if 0 < explicit.count(None) < 3:
+        raise InputError("--coordinator, --hosts and --host-id go together")
+    use_cpu_cores()
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prsmoother"
+        try:
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        except OSError:
+            pass  # Without a cache, repeats are only slower.
+    if arguments.distributed or arguments.coordinator:
+        # JAX would otherwise listen on every interface.
+        jax.distributed.initialize(*explicit, coordinator_bind_address=arguments.coordinator)
+
+
+def run_guarded(name: str, work: Callable[[], None]) -> int:
+    """Do `work`, and turn errors and warnings meant for the user into single lines."""
+
+    def say(kind: str, message: Any) -> None:
+        print(f"{name}: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+            if issubclass(category, TrustWarning):
+                say("warning", message)
+            else:
+                usual(message, category, *place, **options)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            work()
+        except (InputError, OSError, FitError) as error:
+            say("error", error)
+            return 1 if isinstance(error, FitError) else 2
+        except KeyboardInterrupt:
+            say("interrupted", "a fit resumes if you run the same command again")
+            return 130
+    return 0

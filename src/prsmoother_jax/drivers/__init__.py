@@ -1,0 +1,1 @@
+"""Thin drivers that take data as users hold it."""

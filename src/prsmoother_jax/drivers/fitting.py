@@ -1,0 +1,137 @@
+"""`fit`: from a model and observations to a trained smoother."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from prsmoother_jax.diagnostics.checks import check_fit, fit_warnings
+from prsmoother_jax.diagnostics.estimates import record_estimates
+from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.families.family import Family
+from prsmoother_jax.families.options import Network, with_sizes
+from prsmoother_jax.families.smoother import FitRecord, Smoother
+from prsmoother_jax.io import runs
+from prsmoother_jax.io.observations import Expected
+from prsmoother_jax.io.sources import as_observations
+from prsmoother_jax.io.windowing import for_training
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.networks.interface import Layout
+from prsmoother_jax.training.checkpoints import Checkpoints
+from prsmoother_jax.training.data import gather_statistics
+from prsmoother_jax.training.devices import is_lead_host, key_seed, wait_for_hosts
+from prsmoother_jax.training.loop import prepare, train
+from prsmoother_jax.training.options import Training
+
+
+def fit(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    family: str = "noisy_flow",
+    network: Network | None = None,
+    training: Training | None = None,
+    run: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Smoother:
+    """Train the networks and the model's learned values, from observations alone.
+
+    Args:
+        observations: One record (time, *observation), a stack (window, time, *observation), or a
+            list of records; NaN means missing. Arrays, pandas and xarray objects and paths work.
+        inputs: (..., time, len(model.inputs)), unless the observations hold them by name.
+        family: "flow", "noisy_flow", "gauss", "noisy_gauss" or "mean_field".
+        run: A directory for the log, checkpoints and result. An unfinished run there is resumed.
+        overwrite: Start afresh in `run`, even if it holds a finished run.
+        progress: Show progress on standard error.
+
+    Raises:
+        InputError: Before any long work, if something cannot be used.
+        FitError: If training diverges.
+    """
+    seed, options = key_seed(key), _checked_options(model, network, training)
+    directory = None if run is None else Path(run)
+    source = as_observations(Expected.of(model), observations, inputs)
+    data = for_training(model, source, options.window)
+    design = _family(model, family, network, data.tiles.length)
+    if directory:
+        runs.check_destination(directory, overwrite)
+    statistics = gather_statistics(model, data.tiles)
+
+    checkpoints = None
+    if directory:
+        begun = {"seed": seed, "training": dataclasses.asdict(options), "data": statistics.checksum}
+        manifest = runs.describe_run(model, design) | {"fit": begun}
+        resuming = not overwrite and (directory / runs.MANIFEST).exists()
+        wait_for_hosts("run inspected")
+        if resuming:
+            runs.check_resumable(directory, manifest, model)
+        elif is_lead_host():
+            runs.begin_run(directory, manifest)
+        wait_for_hosts("run begun")
+        checkpoints = Checkpoints(directory / runs.CHECKPOINTS)
+    restored = checkpoints.restore() if checkpoints else None
+    log = functools.partial(runs.write_log, directory) if directory and is_lead_host() else None
+    trainer, state = prepare(seed, model, design, data, statistics, options)
+    smoother, notes = train(seed, trainer, state, restored, checkpoints, log, progress)
+
+    notes |= {
+        "training": dataclasses.asdict(options),
+        "seed": seed,
+        "sensors": source.sensors and list(source.sensors),
+        "time_step": source.time_step,
+        "checks": check_fit(seed, smoother, data, source.sensors),
+    }
+    ranges = {"low": statistics.low.astype(np.float32), "high": statistics.high.astype(np.float32)}
+    smoother = replace(smoother, record=FitRecord(notes, ranges))
+    notes |= {"estimates": record_estimates(smoother), "warnings": fit_warnings(smoother, notes)}
+    if directory and is_lead_host():
+        runs.finish_run(directory, smoother)
+    wait_for_hosts("run finished")
+    for text in notes["warnings"]:
+        warnings.warn(text, TrustWarning, stacklevel=2)
+    return smoother
+
+
+def init(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    family: str = "noisy_flow",
+    network: Network | None = None,
+    training: Training | None = None,
+) -> Smoother:
+    """The untrained smoother that `fit` would start from, for your own loop over `elbo`."""
+    options = _checked_options(model, network, training)
+    data = for_training(
+        model, as_observations(Expected.of(model), observations, inputs), options.window
+    )
+    design = _family(model, family, network, data.tiles.length)
+    statistics = gather_statistics(model, data.tiles)
+    trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
+    return trainer.smoother(state)
+
+
+def _checked_options(model: Any, network: Any, training: Any) -> Training:
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be a Model, not a {type(model).__name__}")
+    for name, value, kind in (("network", network, Network), ("training", training, Training)):
+        if not isinstance(value, kind | None):
+            raise InputError(f"{name} must be a {kind.__name__}, not {value!r:.60}")
+    return training or Training()
+
+
+def _family(model: Model, name: str, network: Network | None, length: int) -> Family:
+    layout = Layout(model.geometry, model.state_shape)
+    return Family(name, with_sizes(network or Network(), layout, length), layout, length)

@@ -1,0 +1,186 @@
+"""`smooth`: from a smoother and observations to a posterior."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from prsmoother_jax.drivers.forecasting import continue_paths
+from prsmoother_jax.drivers.trust import TrustMonitor
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.smoother import Smoother, bare
+from prsmoother_jax.inference.gauss_newton import gauss_newton_summary
+from prsmoother_jax.inference.importance import (
+    effective_sample_size,
+    importance_summary,
+    pareto_k,
+)
+from prsmoother_jax.inference.matrix_free import matrix_free_summary
+from prsmoother_jax.inference.selection import choose, refinements
+from prsmoother_jax.inference.summary import Summary, amortized_summary, is_usable
+from prsmoother_jax.io.limits import MAX_SAMPLE_VALUES
+from prsmoother_jax.io.observations import Expected, Observations
+from prsmoother_jax.io.sources import as_observations
+from prsmoother_jax.io.stitching import Stitcher
+from prsmoother_jax.io.windowing import Windows, for_smoothing
+from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
+from prsmoother_jax.model.window import check_count
+from prsmoother_jax.training.devices import Devices, key_seed
+from prsmoother_jax.training.evaluation import WindowBatch, batches
+from prsmoother_jax.training.progress import progress_bar
+
+
+def smooth(
+    key: jax.Array,
+    smoother: Smoother,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    num_samples: int = 64,
+    refine: bool | str = False,
+    progress: bool = False,
+) -> Any:
+    """The posterior of the states, as a `Posterior` of NumPy arrays.
+
+    A record (time, *observation) of any length gives `mean` and `std` (time, *state) and `samples`
+    (num_samples, time, *state). A stack adds a leading window axis to each, and a list of unequal
+    or labelled records gives a list. Beyond the result itself, memory is bounded.
+
+    Args:
+        observations: As for `fit`.
+        inputs: As for `fit`.
+        refine: Improve each window after the forward pass. True picks the methods;
+            "gauss_newton", "importance" or "lbfgs" names one. A window keeps its highest ELBO.
+        progress: Show progress on standard error.
+    """
+    source = as_observations(expected_by(smoother), observations, inputs)
+    parts = smooth_in_parts(key, smoother, source, num_samples, refine, progress)
+    if source.form != "stack":
+        records = [record for part in parts for record in part]
+        return records if source.form == "list" else records[0]
+    arrays: dict[str, np.ndarray] = {}
+    scores: dict[str, list[np.ndarray]] = {name: [] for name in WINDOW_SCORES}
+    for number, record in enumerate(record for part in parts for record in part):
+        for name in ("mean", "std", "samples"):
+            values = getattr(record, name)
+            if not number:
+                arrays[name] = np.empty((len(source.lengths), *values.shape), values.dtype)
+            arrays[name][number] = values
+        for name, rows in scores.items():
+            rows.append(getattr(record, name))
+    joined = {name: np.concatenate(rows) for name, rows in scores.items()}
+    return Posterior(**arrays, **joined, time=source.time(0))
+
+
+def expected_by(smoother: Smoother) -> Expected:
+    """The sensors and time step that new data must have."""
+    if not isinstance(smoother, Smoother):
+        raise InputError(f"a Smoother from fit or load is needed, not a {type(smoother).__name__}")
+    return Expected.of(smoother.model, smoother.record and smoother.record.notes)
+
+
+def smooth_in_parts(
+    key: jax.Array,
+    smoother: Smoother,
+    source: Observations,
+    num_samples: int,
+    refine: bool | str,
+    progress: bool,
+) -> Iterator[list[Posterior]]:
+    """Yield the records that each batch of windows completes, in order."""
+    check_count("num_samples", num_samples)
+    seed, methods = key_seed(key), refinements(smoother, refine)
+    size = math.prod(smoother.model.state_shape)
+    if (values := num_samples * int(source.lengths.max()) * size) > MAX_SAMPLE_VALUES:
+        raise InputError(
+            f"{num_samples} samples of this record are {values:,} values, over the limit of "
+            f"{MAX_SAMPLE_VALUES:,}; ask for fewer samples, or split the record"
+        )
+    # The mean and spread need a fair number of draws even if few samples are wanted.
+    draws = max(num_samples, 32 if size <= 1024 else 8)
+    windows = for_smoothing(smoother.model, source, smoother.window_length)
+    devices = Devices.for_batch()
+    shared = devices.replicate(bare(smoother))
+    assembler, monitor = _Assembler(seed, smoother, windows, num_samples), TrustMonitor(smoother)
+    has_slack = smoother.slack is not None and windows.length > 1
+    with progress_bar("smoothing", len(windows), progress) as update:
+        done = 0
+        for batch in batches(seed, devices, windows, draws * windows.length * size):
+            candidates = _candidates(batch, shared, methods, draws)
+            finished = []
+            for row in range(batch.size):
+                own = {name: Summary(*(part[row] for part in s)) for name, s in candidates.items()}
+                method = choose(own, has_slack)
+                monitor.see_result(own[method], inside=windows.starts[done + row] > 0)
+                finished += assembler.add(done + row, method, own[method])
+            monitor.see_observations(batch.window.observations[: batch.size])
+            done += batch.size
+            update(done, "")
+            yield finished
+    monitor.warn()
+
+
+def _candidates(
+    batch: WindowBatch, smoother: Smoother, methods: tuple[str, ...], draws: int
+) -> dict[str, Summary]:
+    small = math.prod(smoother.model.state_shape) < 4096
+    rough = batch.map(amortized_summary, smoother, draws, vectorize=small)
+    refiners: dict[str, Any] = {
+        "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std)),
+        "importance": (importance_summary, ()),
+        "lbfgs": (matrix_free_summary, (rough.mean,)),
+    }
+    found = {"amortized": rough}
+    for name in methods:
+        function, start = refiners[name]
+        found[name] = batch.map(function, smoother, draws, extra=start, vectorize=False)
+    return found
+
+
+class _Assembler:
+    """Collects windows in order, and gives back each record once its last window is in."""
+
+    def __init__(self, seed: list[int], smoother: Smoother, windows: Windows, samples: int) -> None:
+        self._seed, self._smoother, self._windows, self._samples = seed, smoother, windows, samples
+        self._lengths = windows.source.lengths
+        self._ends = np.searchsorted(windows.records, windows.records, "right") - 1
+        self._scores: list[tuple[Any, ...]] = []
+        self._stitcher: Stitcher | None = None
+
+    def add(self, index: int, method: str, summary: Summary) -> list[Posterior]:
+        windows, last = self._windows, self._ends[index]
+        start, ok, weights = int(windows.starts[index]), is_usable(summary), summary.log_weights
+        diagnostics = (
+            (len(weights), 0.0)
+            if summary.exact
+            else (effective_sample_size(weights), pareto_k(weights))
+        )
+        self._scores.append((ok, summary.elbo, *map(float, diagnostics), method, start))
+        moments = (summary.mean, summary.std, summary.samples[: self._samples])
+        if windows.starts[last] > 0:
+            if self._stitcher is None:
+                steps = int(windows.starts[last]) + windows.length
+                scale = np.asarray(self._smoother.scaling.state_scale)
+                self._stitcher = Stitcher(steps, self._samples, scale)
+            if ok:
+                self._stitcher.add(start, *moments)
+            if index == last:
+                moments = self._stitcher.result()
+        return [self._finish(int(windows.records[index]), *moments)] if index == last else []
+
+    def _finish(self, record: int, mean: Any, std: Any, samples: Any) -> Posterior:
+        source, length = self._windows.source, self._lengths[record]
+        if length > len(mean):  # The record runs on past its last observation.
+            key = jax.random.key(np.random.default_rng([*self._seed, record]).integers(2**31))
+            inputs = source.inputs[record][len(mean) - 1 : length - 1]
+            ahead = continue_paths(key, self._smoother.model, samples[:, -1], inputs)
+            mean, std = np.concatenate([mean, ahead.mean]), np.concatenate([std, ahead.std])
+            samples = np.concatenate([samples, ahead.samples], 1)
+        scores = dict(
+            zip(WINDOW_SCORES, map(np.array, zip(*self._scores, strict=True)), strict=True)
+        )
+        self._scores, self._stitcher = [], None
+        time = source.time(record)
+        return Posterior(mean[:length], std[:length], samples[:, :length], time=time, **scores)

@@ -1,0 +1,66 @@
+"""Noticing when new data, or the results on them, are unlike those of the fit."""
+
+import warnings
+
+import numpy as np
+
+from prsmoother_jax.diagnostics.checks import fits_poorly, window_misfits
+from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.inference.summary import Summary, is_usable
+from prsmoother_jax.training.data import additive
+
+
+class TrustMonitor:
+    """Watches the windows of one call to `smooth`, and warns once at the end."""
+
+    def __init__(self, smoother: Smoother) -> None:
+        self._model, self._record = smoother.model, smoother.record
+        self._failed: list[int] = []
+        self._poor: list[int] = []
+        self._blind: list[int] = []
+        self._windows = self._outside = self._unseen = 0
+        if self._record is not None:
+            low, high = self._record.arrays["low"], self._record.arrays["high"]
+            self._known = high >= low
+            low, high = np.where(self._known, low, 0), np.where(self._known, high, 0)
+            margin = 0.5 * (high - low) + 4 * np.asarray(smoother.scaling.observation_scale)
+            self._low, self._high = low - margin, high + margin
+
+    def see_observations(self, observations: np.ndarray) -> None:
+        """Compare a batch (window, time, *observation) with the range of the fit's data."""
+        if self._record is not None:
+            values = additive(self._model, observations)
+            self._outside += np.sum(((values < self._low) | (values > self._high)) & self._known)
+            self._unseen += np.sum(~np.isnan(values) & ~self._known)
+
+    def see_result(self, summary: Summary, inside: bool) -> None:
+        """Check the next window, which may start `inside` a record."""
+        misfit, count = window_misfits(self._model, summary.residuals[None])
+        typical = self._record.notes["checks"]["misfit"] if self._record else np.inf
+        if not is_usable(summary):
+            self._failed.append(self._windows)
+        elif fits_poorly(misfit, count, 1.5 * typical)[0]:
+            self._poor.append(self._windows)
+        elif inside and not count[0]:
+            self._blind.append(self._windows)
+        self._windows += 1
+
+    def warn(self) -> None:
+        """Issue a `TrustWarning` for each kind of trouble seen."""
+        outside = "the data lie outside what the smoother was trained on"
+        messages = [
+            self._outside and f"{outside}: {self._outside} values are far beyond that range",
+            self._unseen and f"{outside}: {self._unseen} values come from sensors it never saw",
+            self._poor and f"{outside}, or need refine: {self._listed(self._poor)} fit poorly",
+            self._failed and f"{self._listed(self._failed)} gave non-finite states; see ok",
+            self._blind
+            and f"{self._listed(self._blind)} lie wholly in a gap, and so give only a broad "
+            "prior; fit with a longer window to bridge it",
+        ]
+        for message in filter(None, messages):
+            warnings.warn(str(message), TrustWarning, stacklevel=4)
+
+    def _listed(self, windows: list[int]) -> str:
+        first = ", ".join(map(str, windows[:8])) + (", ..." if len(windows) > 8 else "")
+        return f"{len(windows)} of {self._windows} windows ({first})"

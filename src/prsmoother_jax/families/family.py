@@ -1,0 +1,109 @@
+"""Composing an encoder, an initial-state posterior and a transition."""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.mean_field import Marginals
+from prsmoother_jax.families.options import MAX_SPLINE_SIZE, Network
+from prsmoother_jax.networks.flows import DiagonalGaussian, Flow, LocalFlow, SplineFlow
+from prsmoother_jax.networks.grid import GridEncoder
+from prsmoother_jax.networks.grid_flow import GridFlow
+from prsmoother_jax.networks.interface import Layout
+from prsmoother_jax.networks.paper.grid import ConvShock, MultiscaleFlow, VisionEncoder
+from prsmoother_jax.networks.paper.ring import ConvEncoder, MlpShock, RealNVP
+from prsmoother_jax.networks.sequence import SequenceEncoder
+from prsmoother_jax.networks.shocks import GridShock, SequenceShock
+
+FAMILIES = ("flow", "noisy_flow", "gauss", "noisy_gauss", "mean_field")
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A variational family for windows of `length` steps. `network` has all its sizes."""
+
+    name: str
+    network: Network
+    layout: Layout
+    length: int
+
+    def __post_init__(self) -> None:
+        if self.name not in FAMILIES:
+            raise InputError(f"the family must be one of {', '.join(FAMILIES)}, not {self.name!r}")
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the rollout is adjusted after the first state."""
+        return self.name not in ("flow", "gauss")
+
+    @property
+    def _has_flow(self) -> bool:
+        return self.name.endswith("flow")
+
+    @property
+    def _paper(self) -> bool:
+        return self.network.preset == "paper"
+
+    @property
+    def _grid(self) -> bool:
+        return self.layout.geometry == "grid"
+
+    @property
+    def _sizes(self) -> Any:
+        return self.network  # No size is None here, which its type cannot say.
+
+    @property
+    def _dtype(self) -> str | None:
+        return None if self.network.dtype == "float32" else self.network.dtype
+
+    @property
+    def learns_density_from_simulations(self) -> bool:
+        """Not so for large tuned flows, whose loss a few far-off entries would swamp."""
+        small = self.layout.size <= MAX_SPLINE_SIZE and not self._grid
+        return self._has_flow and (self._paper or small)
+
+    @property
+    def encoder(self) -> nn.Module:
+        layout, sizes, dtype = self.layout, self._sizes, self._dtype
+        if self._paper:
+            frames = self.length if self.name == "mean_field" else int(not self._has_flow)
+            if self._grid:
+                return VisionEncoder(layout, sizes.width, sizes.depth, sizes.patch, frames, dtype)
+            return ConvEncoder(layout, sizes.width, sizes.depth, frames, dtype)
+        if self._grid:
+            frames = self.length if self.corrects else 1
+            return GridEncoder(layout, sizes.width, sizes.depth, sizes.patch, frames, dtype)
+        return SequenceEncoder(layout, sizes.width, sizes.depth, sizes.rounds, sizes.patch, dtype)
+
+    @property
+    def initial(self) -> Flow:
+        layout, sizes = self.layout, self._sizes
+        if not self._has_flow:
+            return DiagonalGaussian(layout)
+        if self._paper and self._grid:
+            return MultiscaleFlow(layout, sizes.flow_depth, min(sizes.width, 64), self._dtype)
+        if self._paper:
+            width = sizes.width * (4 if self.corrects else 2)
+            return RealNVP(layout, sizes.flow_depth, width, 2 * sizes.width, self._dtype)
+        if self._grid:
+            return GridFlow(layout, sizes.patch, sizes.flow_depth)
+        if layout.size <= MAX_SPLINE_SIZE:
+            return SplineFlow(layout, sizes.flow_depth, 2 * sizes.width)
+        return LocalFlow(layout, sizes.flow_depth)
+
+    @property
+    def transition(self) -> nn.Module | None:
+        layout, sizes = self.layout, self._sizes
+        if not self.corrects:
+            return None
+        if self.name == "mean_field":
+            return Marginals()
+        if self._paper and self._grid:
+            return ConvShock(layout, min(sizes.width, 64), self._dtype)
+        if self._paper:
+            return MlpShock(layout, 2 * sizes.width, sizes.depth, self._dtype)
+        if self._grid:
+            return GridShock(layout, sizes.patch)
+        return SequenceShock(layout, sizes.patch, self._dtype)

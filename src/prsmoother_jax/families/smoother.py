@@ -1,0 +1,141 @@
+"""A model together with the networks that amortize its posterior."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.family import Family
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.parameters import float_type, learned_leaves, resolve
+from prsmoother_jax.model.pytrees import PyTree, pytree, replace, static
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.networks.interface import Scaling
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitRecord:
+    """What `fit` noted besides the weights. It hashes by identity, to ride in a pytree."""
+
+    notes: dict[str, Any]  # Plain JSON values.
+    arrays: dict[str, np.ndarray]
+
+
+@pytree
+class Smoother:
+    """What `fit` returns. It is a pytree, so `jax.grad` reaches weights and parameters alike.
+
+    Attributes:
+        model: The model, with its learned leaves at their estimates.
+        weights: The networks' weights.
+    """
+
+    model: Model
+    weights: dict[str, PyTree]
+    scaling: Scaling
+    family: Family = static()
+    record: FitRecord | None = static(default=None)
+
+    @property
+    def params(self) -> PyTree:
+        """The model's `params`, as plain arrays."""
+        return resolve(self.model.params)
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        """Every learned value by dotted name, such as "params.forcing" or "bias"."""
+        return {name: leaf.value for name, leaf in learned_leaves(self.model).items()}
+
+    @property
+    def window_length(self) -> int:
+        """The number of steps that the networks see at once."""
+        return self.family.length
+
+    @property
+    def slack(self) -> jax.Array | None:
+        """The process noise (*state) that a correcting family adds to a deterministic model.
+
+        It is learned, and shrinks as the networks improve. Refinement does without it.
+        """
+        if "slack" not in self.weights:
+            return None
+        return jnp.exp(self.weights["slack"]) * self.scaling.state_scale
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """The training log: one entry for each round of steps."""
+        return [] if self.record is None else self.record.notes["history"]
+
+    def intervals(self, level: float = 0.9) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Central (lower, upper) bounds for each learned value, from `fit`'s calibration."""
+        from scipy.special import ndtri
+
+        if not 0 < level < 1:
+            raise InputError(f"the level must lie between 0 and 1, not {level}")
+        calibration = self.record and self.record.notes.get("calibration")
+        if not calibration:
+            raise InputError(
+                "this fit was not calibrated, so it has no intervals; see Training(calibrate=...)"
+            )
+        bounds = {}
+        for name, leaf in learned_leaves(self.model).items():
+            reach = ndtri(0.5 + level / 2) * np.asarray(calibration["errors"][name])
+            lower, upper = (leaf.from_free(leaf.to_free() + sign * reach) for sign in (-1, 1))
+            bounds[name] = (np.asarray(lower), np.asarray(upper))
+        return bounds
+
+
+def bare(smoother: Smoother) -> Smoother:
+    """Drop the record, so that smoothers of one design share compiled code."""
+    return replace(smoother, record=None)
+
+
+def process_noise(smoother: Smoother) -> Gaussian | None:
+    """The process noise under which the ELBO is taken: the model's, or else the slack."""
+    if smoother.slack is None:
+        return smoother.model.process_noise
+    return Gaussian(smoother.slack)
+
+
+def new_smoother(
+    key: jax.Array, model: Model, family: Family, scaling: Scaling, slack: float | None = None
+) -> Smoother:
+    """An untrained smoother. `slack` is where that starts, in the state's units."""
+    weights = initial_weights(key, model, scaling, family)
+    if family.corrects and model.process_noise is None:
+        relative = 0.1 if family.name == "mean_field" else 0.03
+        if slack is not None:
+            relative = slack / float(np.mean(scaling.state_scale))
+        weights["slack"] = np.asarray(math.log(relative), float_type())
+    return Smoother(model, weights, scaling, family)
+
+
+@functools.partial(jax.jit, static_argnames="family")
+def initial_weights(
+    key: jax.Array, model: Model, scaling: Scaling, family: Family
+) -> dict[str, PyTree]:
+    """Fresh weights for the encoder, the initial posterior and the transition."""
+    # This generator compiles several times faster than the default, over a hundred small draws.
+    seed = jax.random.bits(key, (4,), "uint32")
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), 3)
+    window = Window(
+        jnp.ones((family.length, *model.observation_shape)),
+        jnp.zeros((family.length, len(model.inputs))),
+    )
+    state = jnp.zeros(model.state_shape)
+    encoding, encoder = family.encoder.init_with_output(keys[0], model, scaling, window)
+    variables = {"encoder": encoder, "initial": family.initial.init(keys[1], encoding, state)}
+
+    def exercise(transition: Any) -> Any:
+        contexts = transition.prepare(encoding, scaling, window)
+        return transition(jax.tree.map(lambda rows: rows[0], contexts), state, state, Gaussian())
+
+    if family.transition is not None:
+        variables["transition"] = family.transition.init(keys[2], method=exercise)
+    return {name: dict(part.get("params", {})) for name, part in variables.items()}

@@ -1,0 +1,69 @@
+"""A rollout with Gaussian corrections, and its divergence from the model's own dynamics."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.pytrees import PyTree
+from prsmoother_jax.model.rollout import log_likelihood, standard_draws, steered_rollout
+from prsmoother_jax.model.window import Window
+
+
+class Correction(NamedTuple):
+    """A step's shock, in units of the process noise: N(shift, factor factor^T) over d entries."""
+
+    shift: jax.Array  # (d,)
+    factor: jax.Array  # (d,) if diagonal, else a triangular (d, d)
+    gate: Any = 1.0  # Multiplies the shock. 0 switches the process noise off for this step.
+
+
+class Draw(NamedTuple):
+    """One posterior path, with two unbiased estimates of the ELBO."""
+
+    states: jax.Array  # (time, *state)
+    elbo: jax.Array  # Each step's KL in closed form: the quieter estimate.
+    log_weight: jax.Array  # log p(states, observations) - log q(states)
+    log_initial: jax.Array  # log q(first state)
+
+
+def draw_corrected(
+    key: jax.Array,
+    model: Model,
+    window: Window,
+    first: jax.Array,
+    log_initial: jax.Array,
+    noise: Gaussian | None,
+    correct: Callable[[jax.Array, jax.Array, PyTree], Correction] | None = None,
+    contexts: PyTree = None,
+) -> Draw:
+    """Roll `first` through the window, shocked as `correct(previous, forecast, context)` says.
+
+    Without `correct` the shocks are the process `noise` itself, whose density cancels in the ELBO.
+    """
+    draws = None if noise is None else standard_draws(key, len(window.inputs) - 1, (first.size,))
+
+    def steer(previous: jax.Array, forecast: jax.Array, row: PyTree) -> tuple[jax.Array, PyTree]:
+        context, draw = row
+        if noise is None:
+            return forecast, None
+        if correct is None:
+            return forecast + noise.colour(draw.reshape(first.shape)), None
+        shift, factor, gate = correct(previous, forecast, context)
+        shock = shift + (factor * draw if factor.ndim == 1 else factor @ draw)
+        return forecast + gate * noise.colour(shock.reshape(first.shape)), (shift, factor, shock)
+
+    states, kept = steered_rollout(model, first, window.inputs, steer, (contexts, draws))
+    common = log_likelihood(model, states, window) + (model.prior.log_prob(first) - log_initial)
+    if kept is None or draws is None:
+        return Draw(states, common, common, log_initial)
+    shifts, factors, shocks = kept
+    dense = factors.ndim == 3
+    log_diagonal = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2) if dense else factors))
+    variances = jnp.sum(factors**2, -1) if dense else factors**2
+    divergence = jnp.sum(0.5 * (shifts**2 + variances - 1) - log_diagonal)
+    log_ratio = jnp.sum(0.5 * (draws**2 - shocks**2) + log_diagonal)
+    return Draw(states, common - divergence, common + log_ratio, log_initial)

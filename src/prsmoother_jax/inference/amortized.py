@@ -1,0 +1,128 @@
+"""Drawing paths from a smoother's networks, and the objectives that train them."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.smoother import Smoother, process_noise
+from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import standard_log_prob
+from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.priors import EitherPrior, Normal
+from prsmoother_jax.model.pytrees import PyTree, replace
+from prsmoother_jax.model.rollout import step_keys
+from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.networks.interface import Encoding
+
+# The guesses are scaffolding for the posterior, so an entry of theirs counts for less than a nat.
+_GUESS_WEIGHT = 0.1
+_ROUGH_GUESS_WEIGHT = 0.03
+
+
+def window_model(smoother: Smoother, window: Window) -> Model:
+    """The model for one window. Inside a record the first state's prior no longer applies."""
+    model, scaling = smoother.model, smoother.scaling
+    if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
+        return model
+    broad = Normal(scaling.state_loc, 3 * scaling.state_scale, model.state_shape)
+    return replace(model, prior=EitherPrior(window.interior, broad, model.prior, model.state_shape))
+
+
+def encode(smoother: Smoother, window: Window) -> Encoding:
+    """Run the encoder."""
+    variables = {"params": smoother.weights["encoder"]}
+    encoding = smoother.family.encoder.apply(variables, smoother.model, smoother.scaling, window)
+    return cast(Encoding, encoding)
+
+
+def first_state(
+    smoother: Smoother, encoding: Encoding, draw: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Map a standard normal `draw` (*state) to a first state and its log-density."""
+    variables = {"params": smoother.weights["initial"]}
+    state, log_det = cast(Any, smoother.family.initial.apply(variables, encoding, draw))
+    return state, standard_log_prob(draw) - log_det
+
+
+def draw_path(key: jax.Array, smoother: Smoother, window: Window, encoding: Encoding) -> Draw:
+    """One path from the amortized posterior."""
+    model, noise = window_model(smoother, window), process_noise(smoother)
+    first_key, shock_key = jax.random.split(key)
+    draw = jax.random.normal(first_key, model.state_shape, float_type())
+    first, log_initial = first_state(smoother, encoding, draw)
+
+    # Past the last observation the posterior is the model itself, so no network is consulted.
+    seen = ~jnp.isnan(window.observations).reshape(len(window.inputs), -1).all(1)
+    informed = jax.lax.cummax(seen.astype(jnp.int32), reverse=True) > 0
+    first = jnp.where(informed[0], first, model.prior.colour(draw))
+    log_initial = jnp.where(informed[0], log_initial, model.prior.log_prob(first))
+
+    transition = smoother.family.transition
+    if transition is None:
+        return draw_corrected(shock_key, model, window, first, log_initial, noise)
+    variables = {"params": smoother.weights["transition"]}
+    contexts = transition.apply(variables, encoding, smoother.scaling, window, method="prepare")
+
+    def correct(previous: jax.Array, forecast: jax.Array, row: PyTree) -> Correction:
+        context, active = row
+        outputs = transition.apply(variables, context, previous, forecast, noise)
+        shift, log_factor = (jnp.where(active, part.ravel(), 0.0) for part in cast(Any, outputs))
+        return Correction(shift, jnp.exp(log_factor), 1.0 if smoother.slack is None else active)
+
+    rows = jax.tree.map(lambda values: values[1:], (contexts, informed))
+    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
+
+
+def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Draw:
+    """`count` paths, on a leading axis, from one pass of the encoder."""
+    encoding = encode(smoother, window)
+    return jax.vmap(lambda key: draw_path(key, smoother, window, encoding))(step_keys(key, count))
+
+
+def elbo(
+    key: jax.Array,
+    smoother: Smoother,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    num_samples: int = 1,
+) -> jax.Array:
+    """An unbiased estimate of one window's evidence lower bound, with all constants.
+
+    `observations` is (time, *observation) and `inputs` is (time, len(model.inputs)), with time up
+    to `smoother.window_length`. Pure: use it under `jit`, `vmap`, `pmap` and `grad`.
+    """
+    check_count("num_samples", num_samples)
+    observed, known, _ = as_window(smoother.model, observations, inputs)
+    spare = smoother.window_length - len(observed)
+    if spare < 0:
+        raise InputError(
+            f"the window has {len(observed)} steps, but the smoother takes at most "
+            f"{smoother.window_length}; use smooth for a longer record"
+        )
+    padding = jnp.full((spare, *observed.shape[1:]), jnp.nan)
+    known = jnp.concatenate([known, jnp.repeat(known[-1:], spare, 0)])
+    window = Window(jnp.concatenate([observed, padding]), known)
+    return jnp.mean(draw_paths(key, smoother, window, num_samples).elbo)
+
+
+def sleep_loss(smoother: Smoother, encoding: Encoding, states: jax.Array) -> jax.Array:
+    """How unlikely the networks find `states` (time, *state) that the model itself simulated.
+
+    This is the sleep phase of wake-sleep, our addition to the paper. The Laplace loss on the
+    guesses makes them pick one sign of an ambiguous state rather than average the two.
+    """
+    total = jnp.zeros(())
+    for number, (mean, log_scale) in enumerate(encoding.guesses[::-1]):
+        misfit = jnp.abs(states[: len(mean)] - mean) * jnp.exp(-log_scale) + log_scale
+        misfit -= jnp.log(smoother.scaling.state_scale)
+        total += (_ROUGH_GUESS_WEIGHT if number else _GUESS_WEIGHT) * jnp.sum(misfit)
+    if smoother.family.learns_density_from_simulations:
+        variables = {"params": smoother.weights["initial"]}
+        inverse = smoother.family.initial.apply(variables, encoding, states[0], method="inverse")
+        draw, log_det = cast(Any, inverse)
+        total += log_det - standard_log_prob(draw)
+    return total

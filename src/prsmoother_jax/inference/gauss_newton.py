@@ -1,0 +1,231 @@
+"""Gauss-Newton smoothing with a backward square-root information filter.
+
+The unknowns are the first state and the whitened shocks, so a deterministic model is just the
+case where shocks have no effect. Each backward pass gives an affine rule for every shock, which is
+a member of the rollout-centred family with full covariances. States are flat (d,) throughout.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
+from prsmoother_jax.inference.amortized import window_model
+from prsmoother_jax.inference.summary import Summary, summarize
+from prsmoother_jax.model.linearize import (
+    linear_misfit,
+    linear_step,
+    process_factor,
+    value_and_jacobian,
+)
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import HALF_LOG_TWO_PI, standard_log_prob
+from prsmoother_jax.model.rollout import log_likelihood, steered_rollout, step_keys
+from prsmoother_jax.model.window import Window
+
+# Extra process noise, in units of the starting spread. It lets a rough path heal locally first.
+_ANNEALING = (0.4, 0.08, 0.0)
+_STEP_SIZES = (1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
+_MAX_ITERATIONS = 30
+
+
+class Policy(NamedTuple):
+    """A Gaussian posterior around a path, where `dx` is a state's departure from the path.
+
+    dx[0] ~ N(first_shift, first_factor first_factor^T), and the shock after step t is
+    N(shifts[t] + gains[t] dx[t], factors[t] factors[t]^T).
+    """
+
+    first_shift: jax.Array  # (d,)
+    first_factor: jax.Array  # (d, d)
+    shifts: jax.Array  # (time - 1, d)
+    gains: jax.Array  # (time - 1, d, d)
+    factors: jax.Array  # (time - 1, d, d)
+    jacobians: jax.Array  # (time - 1, d, d) of the dynamics
+
+
+class Mode(NamedTuple):
+    """The most probable path (time, d), its shocks, its negative log-density and its policy."""
+
+    path: jax.Array
+    shocks: jax.Array
+    cost: jax.Array
+    policy: Policy
+
+
+def _triangle(rows: jax.Array) -> jax.Array:
+    return jnp.linalg.qr(rows, mode="r")
+
+
+def _invert(upper: jax.Array) -> jax.Array:
+    return solve_triangular(upper, jnp.eye(len(upper)))
+
+
+def backward_pass(
+    model: Model, window: Window, path: jax.Array, noise: jax.Array
+) -> tuple[Policy, jax.Array]:
+    """Linearise about `path`, given the process `noise` factor (d, d). Also returns its defects."""
+    size = path.shape[1]
+    forecasts, jacobians = jax.lax.map(
+        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
+    )
+    misfits, slopes = jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+    # Rows [A | b] stand for the cost |A dx - b|^2 / 2.
+    observed = jnp.concatenate([slopes, misfits[..., None]], -1)
+    defects = path[1:] - forecasts
+
+    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        jacobian, defect, data = row
+        root, target = future[:, :-1], future[:, -1]
+        moved = [root @ noise, root @ jacobian, (target + root @ defect)[:, None]]
+        rows = [
+            jnp.concatenate(moved, 1),
+            jnp.eye(size, 2 * size + 1),
+            jnp.pad(data, ((0, 0), (size, 0))),
+        ]
+        triangle = _triangle(jnp.concatenate(rows))
+        return triangle[size : 2 * size, size:], triangle[:size]
+
+    last = _triangle(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
+    first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
+    factors = jax.vmap(_invert)(rules[..., :size])
+    solved = factors @ rules[..., size:]
+
+    whitened, slope = value_and_jacobian(
+        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
+    )
+    prior = jnp.concatenate([slope, -whitened[:, None]], 1)
+    first = _triangle(jnp.concatenate([first, prior]))[:size]
+    factor = _invert(first[:, :-1])
+    policy = Policy(
+        factor @ first[:, -1], factor, solved[..., -1], -solved[..., :-1], factors, jacobians
+    )
+    return policy, defects
+
+
+def _improve(
+    model: Model, window: Window, path: jax.Array, noise: jax.Array
+) -> tuple[Mode, jax.Array]:
+    """One iteration with a line search, and how much it lowered the cost."""
+    policy, defects = backward_pass(model, window, path, noise)
+    silent = jnp.diag(noise) == 0
+    shocks = solve_triangular(noise + jnp.diag(silent), defects.T, lower=True).T * ~silent
+    shape = model.state_shape
+
+    def attempt(step_size: jax.Array) -> tuple[jax.Array, ...]:
+        def steer(
+            previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]
+        ) -> tuple[jax.Array, jax.Array]:
+            reference, shift, gain = row
+            shock = shift + gain @ (previous.ravel() - reference)
+            return forecast + (noise @ shock).reshape(shape), shock
+
+        first = (path[0] + step_size * policy.first_shift).reshape(shape)
+        rows = (path[:-1], shocks + step_size * (policy.shifts - shocks), policy.gains)
+        states, taken = steered_rollout(model, first, window.inputs, steer, rows)
+        log_density = model.prior.log_prob(first) + log_likelihood(model, states, window)
+        cost = 0.5 * jnp.sum(taken**2) - log_density
+        return states.reshape(path.shape), taken, jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+    paths, taken, costs = jax.vmap(attempt)(jnp.array(_STEP_SIZES))
+    # Where rounding hides the difference, the full step is the better one.
+    best = jnp.argmin(costs.at[0].multiply(1 - 1e-6 * jnp.sign(costs[0])))
+    return Mode(paths[best], taken[best], costs[best], policy), costs[-1] - costs[best]
+
+
+def find_mode(
+    model: Model, window: Window, path: jax.Array, spread: jax.Array, tolerance: float = 0.2
+) -> Mode:
+    """Iterate from `path` (time, *state), whose error is about `spread`, to `tolerance` nats."""
+    path = path.reshape(len(path), -1)
+    noise = process_factor(model)
+    typical = jnp.median(spread.reshape(path.shape), 0)
+    last = len(_ANNEALING) - 1
+
+    def iterate(carry: tuple[Mode, jax.Array, jax.Array]) -> tuple[Mode, jax.Array, jax.Array]:
+        mode, level, count = carry
+        extra = jnp.maximum(jnp.array(_ANNEALING)[level] * typical - jnp.diag(noise), 0)
+        mode, gain = _improve(model, window, mode.path, noise + jnp.diag(extra))
+        level = jnp.where(extra.any(), level, last)
+        settled = ~(gain > jnp.where(level < last, max(1.0, 0.01 * path.size), tolerance))
+        hurried = (level < last) & (count >= _MAX_ITERATIONS // 2)
+        return mode, level + (settled | hurried), count + 1
+
+    def unfinished(carry: tuple[Mode, jax.Array, jax.Array]) -> jax.Array:
+        return (carry[1] <= last) & (carry[2] < _MAX_ITERATIONS)
+
+    steps, size = len(path) - 1, path.shape[1]
+    matrices = jnp.zeros((steps, size, size))
+    blank = Policy(path[0], noise, path[1:], matrices, matrices, matrices)
+    start = Mode(path, path[1:], jnp.zeros(()), blank)
+    return jax.lax.while_loop(unfinished, iterate, (start, jnp.array(0), jnp.array(0)))[0]
+
+
+def _log_det(factors: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors, axis1=-2, axis2=-1))))
+
+
+def log_evidence(mode: Mode) -> jax.Array:
+    """The Laplace approximation of log p(observations)."""
+    volume = _log_det(mode.policy.first_factor) + _log_det(mode.policy.factors)
+    return volume + mode.path.shape[1] * HALF_LOG_TWO_PI - mode.cost
+
+
+def draw_around(key: jax.Array, model: Model, window: Window, mode: Mode) -> Draw:
+    """One path from the mode's policy, through the nonlinear dynamics."""
+    first_key, shock_key = jax.random.split(key)
+    policy = mode.policy
+    draw = jax.random.normal(first_key, mode.path.shape[1:], mode.path.dtype)
+    first = (mode.path[0] + policy.first_factor @ draw).reshape(model.state_shape)
+    log_initial = standard_log_prob(draw) - _log_det(policy.first_factor)
+
+    def correct(previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]) -> Correction:
+        reference, shock, gain, factor = row
+        return Correction(shock + gain @ (previous.ravel() - reference), factor)
+
+    rows = (mode.path[:-1], mode.shocks, policy.gains, policy.factors)
+    noise = model.process_noise
+    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
+
+
+def linear_spread(model: Model, policy: Policy) -> jax.Array:
+    """Marginal standard deviations (time, d) under the linearised dynamics."""
+    noise = process_factor(model)
+
+    def advance(root: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        jacobian, gain, factor = row
+        wide = jnp.concatenate([(jacobian + noise @ gain) @ root, noise @ factor], 1)
+        return _triangle(wide.T).T, jnp.linalg.norm(wide, axis=1)
+
+    rows = (policy.jacobians, policy.gains, policy.factors)
+    later = jax.lax.scan(advance, policy.first_factor, rows)[1]
+    return jnp.concatenate([jnp.linalg.norm(policy.first_factor, axis=1)[None], later])
+
+
+def gauss_newton_summary(
+    key: jax.Array,
+    smoother: Smoother,
+    window: Window,
+    mean: jax.Array,
+    std: jax.Array,
+    count: int,
+) -> Summary:
+    """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
+    model = window_model(smoother, window)
+    mode = find_mode(model, window, mean, std)
+    draws = jax.vmap(lambda key: draw_around(key, model, window, mode))(step_keys(key, count))
+    summary = summarize(model, window, draws)
+    # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
+    rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)
+    resolution = jnp.finfo(mean.dtype).eps * jnp.linalg.norm(mean / (summary.std + 1e-30))
+    exact = jnp.std(draws.log_weight) < 0.01 + rounding + jnp.minimum(3 * resolution, 1.0)
+
+    def analytic() -> tuple[jax.Array, ...]:
+        spread = linear_spread(model, mode.policy)
+        return mode.path.reshape(mean.shape), spread.reshape(mean.shape), draws.log_weight.mean()
+
+    moments = jax.lax.cond(exact, analytic, lambda: (summary.mean, summary.std, summary.elbo))
+    return summary._replace(mean=moments[0], std=moments[1], elbo=moments[2], exact=exact)

@@ -1,0 +1,49 @@
+"""One window's posterior, reduced to what `smooth` needs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.families.transition import Draw
+from prsmoother_jax.inference.amortized import draw_paths
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.rollout import residuals
+from prsmoother_jax.model.window import Window
+
+
+class Summary(NamedTuple):
+    """A batch adds a leading window axis to each field."""
+
+    mean: Any  # (time, *state)
+    std: Any
+    samples: Any  # (draw, time, *state)
+    elbo: Any
+    log_weights: Any  # (any number of draws,)
+    residuals: Any  # (time, *observation) of the first sample, in noise units; NaN where missing
+    exact: Any = False  # Whether this is the exact posterior of a linear-Gaussian model.
+
+
+def is_usable(summary: Summary) -> bool:
+    """Whether one window's result, on the host, is finite."""
+    return bool(np.isfinite(summary.elbo) and np.isfinite(summary.std).all())
+
+
+def sample_residuals(model: Model, states: jax.Array, window: Window) -> jax.Array:
+    """Residuals of one path, with NaN where the observation is missing."""
+    return jnp.where(jnp.isnan(window.observations), jnp.nan, residuals(model, states, window))
+
+
+def summarize(model: Model, window: Window, draws: Draw) -> Summary:
+    """Reduce draws on a leading axis."""
+    mean = draws.states[0] + jnp.mean(draws.states - draws.states[0], 0)  # Exact near 1e5 too.
+    std = jnp.sqrt(jnp.sum((draws.states - mean) ** 2, 0) / (len(draws.states) - 1))
+    misfit = sample_residuals(model, draws.states[0], window)
+    return Summary(mean, std, draws.states, draws.elbo.mean(), draws.log_weight, misfit)
+
+
+def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
+    """One forward pass, with `count` draws."""
+    return summarize(smoother.model, window, draw_paths(key, smoother, window, count))

@@ -1,0 +1,1 @@
+"""Observation files, records and result files."""

@@ -1,0 +1,143 @@
+"""Placing time stamps on the model's regular grid."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.io.limits import check_record_size
+
+_TOLERANCE = 0.02  # Of a step: room for rounded stamps and a logger's jitter.
+_SECOND = np.timedelta64(1, "s")
+
+
+class Grid(NamedTuple):
+    """Where rows belong."""
+
+    positions: np.ndarray  # (row,) each row's step
+    time: np.ndarray  # (step,) the whole axis, gaps included
+    step: float | str | None  # In the form of `Model.time_step`; None for a single row.
+
+
+def place_on_grid(
+    times: np.ndarray, step: float | str | None, row_name: Callable[[int], str], rounding: float = 0
+) -> Grid:
+    """Place numbers or datetime64 values, given in any order.
+
+    `rounding` is the stamps' own precision, in their units or in seconds.
+    """
+    dated = times.dtype.kind in "mM"
+    unknown = np.isnat(times) if dated else ~np.isfinite(times)
+    if unknown.any():
+        raise InputError(f"{row_name(int(np.argmax(unknown)))} has no time")
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    if (repeated := times[1:] == times[:-1]).any():
+        at = int(np.argmax(repeated))
+        raise InputError(
+            f"duplicate time {times[at]}: {row_name(order[at])} and {row_name(order[at + 1])}"
+        )
+    if step is not None and dated != isinstance(step, str):
+        kinds = ("dates", 'a string such as "1h"') if dated else ("numbers", "a number")
+        raise InputError(f"the times are {kinds[0]}, so time_step must be {kinds[1]}, not {step!r}")
+
+    offsets, size, monthly = _as_offsets(times, step)
+    if times.dtype.kind == "f":
+        rounding = max(rounding, float(np.spacing(np.abs(times).max())))
+    rounding = 0 if monthly else rounding
+    if len(times) == 1:
+        return Grid(np.zeros(1, int), times, step)
+    stated = size is not None
+    size = size or _usual_gap(np.diff(offsets), rounding)
+    slack = min(_TOLERANCE + 2 * rounding / size, 0.3)
+    gaps = np.diff(offsets) / size
+    check_record_size(int(min(gaps.sum(), 1e18)) + 1, 1)
+    positions = np.append(0, np.cumsum(np.rint(gaps))).astype(int)
+    off = np.append(False, (np.abs(gaps - np.rint(gaps)) > 2 * slack) | (gaps < 0.5))
+    if not off.any():
+        size = size if stated else offsets[-1] / positions[-1]
+        drift = offsets / size - positions
+        off = np.abs(drift - np.median(drift)) > slack + stated * 1e-5 * positions
+    label = f"{size:.0f}MS" if monthly else f"{size:.9g}s" if dated else float(f"{size:.9g}")
+    if off.any():
+        at = int(np.argmax(off))
+        at -= at == 1 and len(off) > 2 and not off[2]  # One bad gap at the start: the first row.
+        raise InputError(
+            f"{row_name(order[at])} has the time {times[at]}, which is off the grid of step "
+            f"{step or label}; correct it, or set the model's time_step"
+        )
+    axis = extend_axis(times[:1], label, positions[-1], include_last=True)
+    axis[positions] = times
+    return Grid(positions[np.argsort(order)], axis, label)
+
+
+def _as_offsets(times: np.ndarray, step: Any) -> tuple[np.ndarray, float | None, bool]:
+    """Offsets from the first time and the step, as numbers, and whether they count months."""
+    if times.dtype.kind not in "mM":
+        if step is not None and not step > 0:
+            raise InputError(f"time_step must be positive, not {step}")
+        return times.astype(np.float64) - np.float64(times[0]), step, False
+    size, monthly = (None, None) if step is None else _parse_step(step)
+    seconds = (times - times[0]) / _SECOND
+    if times.dtype.kind == "m" or monthly is False:
+        return seconds, size, False
+    months = times.astype("datetime64[M]")
+    into, left = (times - months) / _SECOND, (months + 1 - times) / _SECOND
+    # Calendar months are uneven, so they count as months if stamps keep their place in the month.
+    drift = np.minimum(np.abs(into - np.median(into)), np.abs(left - np.median(left))) / 86400
+    regular = len(times) > 2 and np.ptp(np.diff(seconds)) == 0 and np.ptp(into) > 0 < np.ptp(left)
+    if monthly or (drift.max() <= 2 and np.all(months[1:] > months[:-1]) and not regular):
+        return (months - months[0]).astype(np.float64) + 0.4 * (drift > 2), size, True
+    return seconds, size, False
+
+
+def _parse_step(step: str) -> tuple[float, bool]:
+    """A step in seconds, or in months if the flag is set."""
+    import pandas as pd
+
+    try:
+        if (seconds := pd.Timedelta(step).total_seconds()) > 0 and not step.endswith("MS"):
+            return seconds, False
+    except ValueError:
+        pass
+    try:
+        offset = pd.tseries.frequencies.to_offset(step)
+        if offset.name[0] in "MQY":
+            return offset.n * {"M": 1, "Q": 3, "Y": 12}[offset.name[0]], True
+        return pd.Timedelta(f"{offset.n}{offset.name.partition('-')[0]}").total_seconds(), False
+    except ValueError as error:
+        raise InputError(
+            f'time_step {step!r} is not an interval like "1h", "1D" or "1MS"'
+        ) from error
+
+
+def _usual_gap(gaps: np.ndarray, rounding: float) -> float:
+    """The most common gap, or a smaller one that is also frequent and divides it."""
+    gaps = np.sort(gaps)
+    ends = np.searchsorted(gaps, gaps * (1 + 4 * _TOLERANCE) + 2 * rounding, "right")
+    counts = ends - np.arange(len(gaps))
+    frequent = counts >= min(counts.max(), max(3, 0.3 * counts.max()))
+    start = int(np.argmax(frequent))
+    start += int(np.argmax(counts[start : ends[start]]))
+    return float(gaps[start : ends[start]].mean())
+
+
+def extend_axis(
+    time: np.ndarray, step: float | str, count: int, *, include_last: bool = False
+) -> np.ndarray:
+    """The `count` times that follow the axis `time`."""
+    last, steps = time[-1], np.arange(0 if include_last else 1, count + 1)
+    if not isinstance(step, str):
+        whole = time.dtype.kind in "iu" and float(step).is_integer()
+        return last + steps * int(step) if whole else np.float64(last) + steps * step
+    size, monthly = _parse_step(step)
+    if not monthly:
+        axis = last + np.rint(steps * size * 1e6).astype("timedelta64[us]")
+        return axis.astype(np.promote_types(axis.dtype, time.dtype))
+    month = last.astype("datetime64[M]")
+    months = month + steps * int(size)
+    day, clock = last.astype("datetime64[D]"), last - last.astype("datetime64[D]")
+    ends = (months + 1).astype("datetime64[D]") - 1
+    at_end = (day + 1).astype("datetime64[M]") != month
+    return (ends if at_end else np.minimum(months + (day - month), ends)) + clock

@@ -1,0 +1,102 @@
+"""Cutting records into windows."""
+
+import dataclasses
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.io.observations import Observations
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.window import Window, as_array, check_support
+from prsmoother_jax.training.data import Dataset
+
+_WHOLE_RECORD, _DEFAULT_WINDOW = 128, 64
+_MAX_HELD_OUT = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """Window i is `length` steps of record `records[i]` from `starts[i]`, padded as missing."""
+
+    model: Model
+    source: Observations
+    length: int
+    records: np.ndarray
+    starts: np.ndarray
+    marks_interior: bool
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def take(self, indices: np.ndarray) -> Window:
+        """A batch of NumPy arrays."""
+        records, starts, source = self.records[indices], self.starts[indices], self.source
+        interior = starts > 0 if self.marks_interior else None
+        in_memory = type(source.values) is np.ndarray
+        if in_memory and source.values.shape[1] == self.length:
+            return Window(source.values[records], source.inputs[records], interior)
+        values, inputs = [], []
+        for record, start in zip(records.tolist(), starts.tolist(), strict=True):
+            rows = source.values[record][start : start + self.length]
+            if source.form == "stack" and not in_memory:  # It is checked as it is read.
+                rows = as_array(rows, f"the observations of window {record}")
+                check_support(self.model, rows)
+            padding = np.full((self.length - len(rows), *rows.shape[1:]), np.nan, float_type())
+            values.append(np.concatenate([rows, padding]))
+            steps = np.minimum(start + np.arange(self.length), start + len(rows) - 1)
+            inputs.append(source.inputs[record][steps])
+        return Window(np.stack(values), np.stack(inputs), interior)
+
+
+def _observed_lengths(source: Observations, window: int | None = None) -> np.ndarray:
+    """Each record's length up to its last observation, so that padding changes no window."""
+    lengths = source.lengths
+    if source.form == "stack" and (window is None or lengths[0] <= window):
+        return lengths
+    seen = (_seen_steps(source.values[record]) for record in range(len(lengths)))
+    return np.array([steps[-1] + 1 if len(steps) else 1 for steps in seen])
+
+
+def _seen_steps(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(values).reshape(len(values), -1).all(1))
+
+
+def _spaced(last_starts: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """Records and starts, every `stride` from 0 until each record's last start is reached."""
+    counts = np.where(last_starts < 0, 0, -(-last_starts // stride) + 1)
+    records = np.repeat(np.arange(len(counts)), counts)
+    return records, stride * (np.arange(counts.sum()) - (np.cumsum(counts) - counts)[records])
+
+
+def for_training(model: Model, source: Observations, window: int | None) -> Dataset:
+    """Training sees every offset. The last tenth is held out if that is two windows or more."""
+    lengths = _observed_lengths(source, window)
+    longest = int(lengths.max())
+    if window is None:
+        window = longest if source.form == "stack" or longest <= _WHOLE_RECORD else _DEFAULT_WINDOW
+
+    def windows(records: np.ndarray, starts: np.ndarray) -> Windows:
+        return Windows(model, source, window, records, starts, longest > window)
+
+    records, starts = _spaced(np.maximum(lengths - window, 0), window)
+    held = min(len(records) // 10, _MAX_HELD_OUT) if len(records) >= 20 else 0
+    usable = lengths.copy()
+    if held:
+        np.minimum.at(usable, records[-held:], starts[-held:])
+    training = windows(*_spaced(np.where(usable > 0, np.maximum(usable - window, 0), -1), 1))
+    held_out = windows(records[-held:], starts[-held:]) if held else None
+    return Dataset(training, held_out, windows(records, starts), longest)
+
+
+def for_smoothing(model: Model, source: Observations, window: int) -> Windows:
+    """Windows that overlap by half, the last of which ends at the last observation."""
+    last_starts = np.maximum(_observed_lengths(source, window) - window, 0)
+    if window < 4 and last_starts.any():
+        raise InputError(
+            f"the smoother was fitted on windows of {window} steps, too short to join into a "
+            f"record of {window + last_starts.max()}; fit it on longer ones"
+        )
+    records, starts = _spaced(last_starts, max(window // 2, 1))
+    starts = np.minimum(starts, last_starts[records])
+    return Windows(model, source, window, records, starts, bool(last_starts.any()))

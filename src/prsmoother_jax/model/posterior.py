@@ -1,0 +1,48 @@
+"""The result of every method."""
+
+import dataclasses
+from typing import Any
+
+from prsmoother_jax.model.pytrees import pytree
+
+# The fields that `smooth` fills with one entry for each window.
+WINDOW_SCORES = ("ok", "elbo", "ess", "pareto_k", "method", "window_start")
+
+
+@pytree
+class Posterior:
+    """A distribution over trajectories. Fields that a method cannot give are None.
+
+    For a stack of windows, `mean`, `std` and `samples` gain a leading window axis. The scores
+    (`ok` to `pareto_k`) are scalars from a baseline, and (window,) from `smooth`, where a long
+    record counts one entry for each window it was cut into.
+
+    Attributes:
+        mean: (time, *state).
+        std: (time, *state). Zero for a point estimate.
+        samples: (sample, time, *state).
+        ok: False where the method failed, in which case it also warns.
+        elbo: A lower bound on the log-likelihood of the window's observations.
+        log_likelihood: A filter's estimate of that log-likelihood.
+        ess: Effective sample size of the importance weights.
+        pareto_k: Tail index of the importance weights. Above 0.7, the distribution misses part
+            of the exact posterior.
+        method: What produced each window of `smooth`.
+        estimates: Parameters that a baseline estimated along with the states, by dotted name.
+        time: The record's time axis (time,), if it had one.
+        window_start: The step at which each window of `smooth` begins in its record.
+    """
+
+    mean: Any
+    std: Any
+    samples: Any
+    _: dataclasses.KW_ONLY
+    ok: Any = True
+    elbo: Any = None
+    log_likelihood: Any = None
+    ess: Any = None
+    pareto_k: Any = None
+    method: Any = None
+    estimates: Any = None
+    time: Any = None
+    window_start: Any = None

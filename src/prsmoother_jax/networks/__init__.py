@@ -1,0 +1,1 @@
+"""Flax modules, chosen by the geometry of the state."""

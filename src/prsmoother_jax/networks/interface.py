@@ -1,0 +1,101 @@
+"""What encoders, initial-state posteriors and transitions agree on.
+
+An encoder is called as `encoder(model, scaling, window) -> Encoding`.
+
+An initial posterior is a bijection. `initial(encoding, draw)` gives the first state and the
+log-determinant, and `initial.inverse(encoding, state)` gives the draw and the same log-determinant.
+
+A transition has `prepare(encoding, scaling, window)`, which gives a context for every time step,
+and `transition(context, previous, forecast, noise)`, which gives the mean and log standard
+deviation of the shock in units of the process `noise`. Zeros leave the dynamics uncorrected.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import resolve
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A state as sites that share weights, each with some channels. A vector is one site."""
+
+    geometry: str
+    shape: tuple[int, ...]
+
+    @property
+    def sites(self) -> tuple[int, ...]:
+        return {"vector": (1,), "ring": self.shape[:1], "grid": self.shape[:2]}[self.geometry]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def channels(self) -> int:
+        return self.size // math.prod(self.sites)
+
+    def on_sites(self, shape: tuple[int, ...]) -> bool:
+        """Whether arrays of `shape` have one entry, or one block, for each site."""
+        return self.geometry == "vector" or shape[: len(self.sites)] == self.sites
+
+    def by_site(self, path: jax.Array) -> jax.Array:
+        """Reshape (time, ...) to (time, *sites, features)."""
+        return path.reshape(len(path), *self.sites, -1)
+
+
+class Scaling(NamedTuple):
+    """Typical values and spreads, which make the networks independent of units."""
+
+    state_loc: Any  # (*state)
+    state_scale: Any
+    observation_loc: Any  # (*observation)
+    observation_scale: Any
+    input_loc: Any  # (inputs,)
+    input_scale: Any
+
+
+class Guess(NamedTuple):
+    """An estimate of the first state or of the whole path, as (time, *state)."""
+
+    mean: jax.Array
+    log_scale: jax.Array
+
+
+class Encoding(NamedTuple):
+    """What an encoder makes of a window."""
+
+    hidden: jax.Array
+    guesses: tuple[Guess, ...]  # From rough to final. The warm start trains them all.
+    extra: Any = None  # Whatever else this encoder's own heads need.
+
+
+def unbiased(model: Model, observations: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Observations less the model's bias, with 1 in place of NaN, and where they are missing."""
+    missing = jnp.isnan(observations)
+    values = (
+        observations
+        if model.bias is None
+        else (jnp.where(missing, 0.0, observations) - resolve(model.bias))
+    )
+    return jnp.where(missing, 1.0, values), missing
+
+
+def standardized(
+    model: Model, scaling: Scaling, observations: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Observations near unit size and zero where missing, and where they are missing."""
+    values, missing = unbiased(model, observations)
+    values = model.observation_noise.transform(values)
+    values = (values - scaling.observation_loc) / scaling.observation_scale
+    return jnp.where(missing, 0.0, compress(values)), missing
+
+
+def compress(values: jax.Array) -> jax.Array:
+    """Nearly the identity up to 3, then like a square root, so outliers cannot swamp a network."""
+    return values * jax.lax.rsqrt(jnp.sqrt(1 + (values / 6) ** 2))

@@ -1,0 +1,103 @@
+"""The tuned encoder for vector and ring states, with weights shared over space and time."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.networks.evidence import NUM_FEATURES, gather_evidence
+from prsmoother_jax.networks.interface import (
+    Encoding,
+    Guess,
+    Layout,
+    Scaling,
+    compress,
+    standardized,
+)
+from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound
+
+
+def fold_time(values: jax.Array, fold: int) -> jax.Array:
+    """(time, sites, features) -> (tokens, sites, fold * features), padding time with zeros."""
+    values = jnp.pad(values, ((0, -len(values) % fold), (0, 0), (0, 0)))
+    grouped = values.reshape(-1, fold, *values.shape[1:]).swapaxes(1, 2)
+    return grouped.reshape(*grouped.shape[:2], -1)
+
+
+def read_steps(hidden: jax.Array, fold: int, length: int, features: int) -> jax.Array:
+    """Read (length, sites, features) off tokens (tokens, sites, width), inside a module."""
+    values = readout(fold * features)(hidden).reshape(*hidden.shape[:2], fold, features)
+    return values.swapaxes(1, 2).reshape(-1, hidden.shape[1], features)[:length]
+
+
+def mix(hidden: jax.Array, depth: int, dtype: Any) -> jax.Array:
+    """Apply `depth` blocks to (tokens, sites, width), inside a module."""
+    kernel = (3 if hidden.shape[0] > 1 else 1, 3 if hidden.shape[1] > 1 else 1)
+    for _ in range(depth):
+        hidden = Block(kernel, (False, True), dtype)(hidden)
+    return hidden
+
+
+def site_features(
+    layout: Layout, values: jax.Array, missing: jax.Array, inputs: jax.Array
+) -> jax.Array:
+    """Observations, their mask and the inputs as (time, *sites, features), inside a module."""
+    features = jnp.stack([values, missing], -1)
+    if not layout.on_sites(values.shape[1:]):  # The sensors sit elsewhere, so learn where.
+        features = dense(4 * layout.sites[0])(features.reshape(len(values), -1))
+    features = layout.by_site(features)
+    inputs = jnp.expand_dims(inputs, tuple(range(1, features.ndim - 1)))
+    inputs = jnp.broadcast_to(inputs, (*features.shape[:-1], inputs.shape[-1]))
+    return jnp.concatenate([features, inputs], -1)
+
+
+class SequenceEncoder(nn.Module):
+    """Guess the whole path, then improve the guess `rounds` times with the simulator's help."""
+
+    layout: Layout
+    width: int
+    depth: int
+    rounds: int
+    fold: int
+    dtype: Any = None
+
+    @nn.compact
+    def __call__(self, model: Model, scaling: Scaling, window: Window) -> Encoding:
+        layout, length = self.layout, len(window.observations)
+
+        def read(hidden: jax.Array, count: int) -> jax.Array:
+            values = read_steps(hidden, self.fold, length, layout.channels * count)
+            return values.reshape(length, *layout.shape, count)
+
+        inputs = compress((window.inputs - scaling.input_loc) / scaling.input_scale)
+        features = site_features(layout, *standardized(model, scaling, window.observations), inputs)
+        hidden = dense(self.width)(fold_time(features, self.fold))
+        hidden += self.param("position", nn.initializers.zeros, (len(hidden), 1, self.width))
+        interior = self.param("interior", nn.initializers.zeros, (self.width,))
+        if window.interior is not None:
+            hidden += window.interior * interior
+        hidden = mix(hidden, self.depth, self.dtype)
+
+        outputs = read(hidden, 2)
+        log_unit = jnp.log(scaling.state_scale)
+        mean = scaling.state_loc + scaling.state_scale * outputs[..., 0]
+        guesses = [Guess(mean, log_unit + soft_bound(outputs[..., 1], 8.0))]
+        evidence = jnp.zeros((*mean.shape, 0))
+        for _ in range(self.rounds):
+            mean, log_scale = jax.lax.stop_gradient(guesses[-1])
+            path, evidence = gather_evidence(model, scaling, window, guesses[-1])
+            level = (path - scaling.state_loc) / scaling.state_scale
+            context = jnp.stack([level, 0.5 * (log_scale - log_unit) + 1], -1)
+            features = layout.by_site(compress(jnp.concatenate([evidence, context], -1)))
+            hidden += dense(self.width, variance=0.3)(fold_time(features, self.fold))
+            hidden = mix(hidden, 2, self.dtype)
+
+            outputs = read(hidden, 2 + NUM_FEATURES)
+            move = outputs[..., 0] + 0.4 * jnp.sum(outputs[..., 2:] * evidence, -1)
+            # The path follows the last guess, so let gradients reach that guess as if it were it.
+            mean = path + (guesses[-1].mean - mean) + jnp.exp(log_scale) * move
+            guesses.append(Guess(mean, log_scale - 0.2 + soft_bound(outputs[..., 1], 6.0)))
+        return Encoding(hidden, tuple(guesses), evidence)

@@ -1,0 +1,128 @@
+"""What training needs of a data set, and the statistics it takes from one."""
+
+import math
+import zlib
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import LogNormal
+from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.networks.interface import Layout, Scaling
+from prsmoother_jax.training.devices import from_every_host
+
+_CHUNK_VALUES = 2**22
+
+
+class WindowSet(Protocol):
+    """Windows of one length that can be read in any order."""
+
+    @property
+    def length(self) -> int: ...
+
+    def __len__(self) -> int: ...
+
+    def take(self, indices: np.ndarray) -> Window:
+        """A batch of NumPy arrays."""
+
+
+class Dataset(NamedTuple):
+    """Observations, cut for each of their uses in a fit."""
+
+    training: WindowSet
+    held_out: WindowSet | None  # None if there is too little to spare any.
+    tiles: WindowSet  # Every observation exactly once.
+    record_length: int  # Of the longest record, or of a window in a stack.
+
+
+class Statistics(NamedTuple):
+    """Per-sensor summaries (*observation), in the space where the noise is additive."""
+
+    counts: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    checksum: int
+
+
+def additive(model: Model, values: np.ndarray) -> np.ndarray:
+    """`Noise.transform` on the host."""
+    if isinstance(model.observation_noise, LogNormal):
+        return np.log(np.maximum(values, 1e-30))
+    return values
+
+
+def gather_statistics(model: Model, tiles: WindowSet) -> Statistics:
+    """Read every observation once. Each host reads its share."""
+    shape = model.observation_shape
+    chunk = max(1, _CHUNK_VALUES // (tiles.length * math.prod(shape)))
+    counts, mean, squares = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+    checksum = 0
+    mine = np.arange(len(tiles))[jax.process_index() :: jax.process_count()]
+    for start in range(0, len(mine), chunk):
+        window = tiles.take(mine[start : start + chunk])
+        for index, *parts in zip(mine[start:], *window[:2], strict=False):
+            # A sum over windows does not depend on how many hosts there are.
+            tag = zlib.crc32(np.isnan(parts[0]).tobytes() + parts[1].tobytes(), int(index))
+            checksum += zlib.crc32(np.nan_to_num(parts[0]).tobytes(), tag)
+        values = additive(model, window.observations).reshape(-1, *shape)
+        present = ~np.isnan(values)
+        added = present.sum(0)
+        centre = np.sum(values, 0, np.float64, where=present) / np.maximum(added, 1)
+        spread = np.sum((values - centre) ** 2, 0, where=present)
+        share = added / np.maximum(counts + added, 1)
+        squares += spread + counts * share * (centre - mean) ** 2
+        mean, counts = mean + share * (centre - mean), counts + added
+        low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
+
+    variance = squares / np.maximum(counts, 1)
+    hosts = Statistics(*from_every_host((counts, mean, variance, low, high, checksum % 2**30)))
+    total = hosts.counts.sum(0)
+    if not total.any():
+        raise InputError("every observation is missing, so there is nothing to fit")
+    shares = hosts.counts / np.maximum(total, 1)
+    mean = np.sum(shares * hosts.mean, 0)
+    variance = np.sum(shares * (hosts.variance + (hosts.mean - mean) ** 2), 0)
+    checksum = int(np.sum(hosts.checksum, dtype=np.int64)) % 2**30
+    return Statistics(total, mean, variance, hosts.low.min(0), hosts.high.max(0), checksum)
+
+
+def choose_scaling(
+    model: Model, statistics: Statistics, states: np.ndarray, inputs: np.ndarray
+) -> Scaling:
+    """Scale states by the model's simulations (window, time, *state) and the rest by the data."""
+    layout = Layout(model.geometry, model.state_shape)
+
+    def centre_and_spread(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pooled = states.reshape(-1, layout.channels)
+        if len(pooled) > 2**18:
+            pooled = pooled[np.random.default_rng(0).integers(len(pooled), size=2**18)]
+        low, middle, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
+        return middle, (high - low) / 2
+
+    loc, scale = centre_and_spread(states)
+    scale = np.maximum(scale, centre_and_spread(states[:, 0])[1])  # Contracting paths collapse.
+    scale = np.where(scale > 0, np.maximum(scale, 1e-5 * np.abs(loc)), np.abs(loc) + (loc == 0))
+    loc, scale = (np.tile(v, math.prod(layout.sites)).reshape(layout.shape) for v in (loc, scale))
+
+    shape = statistics.mean.shape
+    shared = model.geometry != "vector" and layout.on_sites(shape)
+    axes = tuple(range(len(layout.sites))) if shared else ()
+    shares = statistics.counts / np.maximum(statistics.counts.sum(axes), 1)
+    centre = np.sum(shares * statistics.mean, axes)
+    variance = np.sum(shares * (statistics.variance + (statistics.mean - centre) ** 2), axes)
+    noise = np.asarray(model.observation_noise.spread(shape), np.float64)
+    spread = np.sqrt(np.maximum(variance, np.mean(noise**2, axes)))
+
+    inputs = inputs.reshape(math.prod(inputs.shape[:2]), -1).astype(np.float64)
+    input_loc, input_scale = inputs.mean(0), inputs.std(0)
+    varies = input_scale > 1e-6 * np.abs(input_loc)
+    input_scale = np.where(varies, input_scale, np.abs(input_loc) + (input_loc == 0))
+    parts = (loc, scale, np.broadcast_to(centre, shape), np.broadcast_to(spread, shape))
+    return Scaling(*(np.array(part, float_type()) for part in (*parts, input_loc, input_scale)))

@@ -1,0 +1,109 @@
+"""The gradient of one batch, averaged over devices."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.inference.amortized import draw_path, encode, sleep_loss
+from prsmoother_jax.model.parameters import with_free_values
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.simulation import draw_observations
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.training.devices import AXIS, as_key, over_windows
+from prsmoother_jax.training.optimizer import Packed, Trainable, pack
+
+
+class Batch(NamedTuple):
+    """Windows for one pass. A simulated one keeps only the pattern of its real observations."""
+
+    keys: Any  # (window, 2)
+    window: Window
+    states: Any  # (window, time, *state) of the model's own simulations, or None
+    simulated: Any  # (window,)
+    sign: Any  # (window,) factor on the gradient of the model's parameters
+
+
+class Objective(NamedTuple):
+    """What a pass minimises."""
+
+    use_elbo: bool
+    sleep_weight: float
+    thinning: float
+
+
+def with_trainable(smoother: Smoother, trainable: Trainable) -> Smoother:
+    """Put weights and unconstrained parameter values into a smoother."""
+    model = with_free_values(smoother.model, trainable["free"])
+    return replace(smoother, model=model, weights=trainable["weights"])
+
+
+def thin(key: jax.Array, observations: jax.Array, share: float) -> jax.Array:
+    """With probability `share`, remove sensors, steps or entries, or cut the window short."""
+    length, shape = len(observations), observations.shape[1:]
+    keys = jax.random.split(key, 3)
+    chosen, kind, rate, start, stop = jax.random.uniform(keys[0], (5,))
+    time = ((jnp.arange(length) + 0.5) / length).reshape(length, *[1] * len(shape))
+    inside = (time > 1.5 * start - 0.5) & (time < 1.5 * stop) ^ (start > stop + 1 / 3)
+    outage = inside & (jax.random.uniform(keys[1], shape) < rate)
+    scattered = jax.random.uniform(keys[2], observations.shape) < 0.7 * rate
+    gap = (time > start - 0.2) & (time < start - 0.2 + 0.5 * rate)
+    removed = jnp.where(kind < 0.35, outage, jnp.where(kind < 0.65, scattered, gap))
+    removed = jnp.where(kind > 0.85, time > rate + 0.5 / length, removed)
+    return jnp.where((chosen < share) & removed, jnp.nan, observations)
+
+
+def _window_loss(
+    smoother: Smoother, trainable: Trainable, row: Batch, objective: Objective
+) -> tuple[jax.Array, jax.Array]:
+    """The loss, and what the log reports: a real window's ELBO, or else the sleep loss."""
+    noise_key, thin_key, draw_key = jax.random.split(as_key(row.keys), 3)
+    observations = row.window.observations
+    if row.states is not None:
+        frozen = jax.lax.stop_gradient(trainable["free"])
+        model = with_free_values(smoother.model, frozen)
+        drawn = draw_observations(noise_key, model, row.states, row.window.inputs)
+        observations = jnp.where(row.simulated & ~jnp.isnan(observations), drawn, observations)
+
+        def signed(name: str, value: jax.Array) -> jax.Array:
+            # Simulations need not start from the prior, so they say nothing of its parameters.
+            sign = jnp.maximum(row.sign, 0) if name.startswith("prior.") else row.sign
+            return frozen[name] + sign * (value - frozen[name])
+
+        free = {name: signed(name, value) for name, value in trainable["free"].items()}
+        trainable = trainable | {"free": free if objective.use_elbo else frozen}
+    if objective.thinning:
+        observations = thin(thin_key, observations, objective.thinning)
+
+    smoother = with_trainable(smoother, trainable)
+    window = row.window._replace(observations=observations)
+    encoding = encode(smoother, window)
+    loss = jnp.zeros(())
+    if row.states is not None:
+        loss = jnp.where(row.simulated, sleep_loss(smoother, encoding, row.states), 0.0)
+    if not objective.use_elbo:
+        return loss, loss
+    bound = draw_path(draw_key, smoother, window, encoding).elbo
+    return objective.sleep_weight * loss - bound, jnp.where(row.simulated, 0.0, bound)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def batch_gradient(
+    mesh: Mesh, objective: Objective, smoother: Smoother, trainable: Trainable, batch: Batch
+) -> tuple[Packed, jax.Array]:
+    """The packed gradient of the mean loss, and the mean of what the log reports."""
+
+    def on_device(shared: tuple[Smoother, Trainable], rows: Batch) -> tuple[Packed, jax.Array]:
+        def mean_loss(trainable: Trainable) -> tuple[jax.Array, jax.Array]:
+            each = jax.vmap(lambda row: _window_loss(shared[0], trainable, row, objective))(rows)
+            return each[0].mean(), each[1].mean()
+
+        (loss, reported), gradient = jax.value_and_grad(mean_loss, has_aux=True)(shared[1])
+        packed = pack(gradient)
+        packed["rest"] += 0 * loss  # A non-finite loss spoils the step even if its gradient is not.
+        return jax.lax.pmean((packed, reported), AXIS)
+
+    return over_windows(mesh, on_device, PartitionSpec())((smoother, trainable), batch)

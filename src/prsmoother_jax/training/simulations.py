@@ -1,0 +1,136 @@
+"""Paths from the model at its current parameters, for the networks to practise on."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.errors import FitError
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.rollout import rollout
+from prsmoother_jax.model.simulation import draw_start
+from prsmoother_jax.training.data import Dataset
+from prsmoother_jax.training.devices import Devices, as_key, draw_key_data
+from prsmoother_jax.training.options import Training
+
+_POOL_VALUES = 2**24
+_WINDOWS_PER_CHAIN = 3
+_SYMMETRIC_COPIES = 4
+_OPENING_SHARE = 0.125  # A long record has one opening window, too few to learn the prior from.
+
+
+class Pool(NamedTuple):
+    """Simulated windows, as NumPy arrays with a leading window axis."""
+
+    states: np.ndarray
+    inputs: np.ndarray
+    interior: Any
+    mean_observation: np.ndarray  # (*observation), without noise or bias
+
+
+class Simulator(NamedTuple):
+    """Draws one round's pool."""
+
+    devices: Devices
+    data: Dataset
+    options: Training
+
+    def start_chains(self, generator: np.random.Generator, model: Model) -> np.ndarray | None:
+        """Spun-up states (chain, *state), if the options ask for chains."""
+        if not self.options.chains:
+            return None
+        count = self._round_up(self.options.chains)
+        inputs = self.data.training.take(np.zeros(1, int)).inputs[:, 0].repeat(count, 0)
+        return self._map(_start, model, (draw_key_data(generator, count), inputs))
+
+    def draw(
+        self, generator: np.random.Generator, model: Model, chains: np.ndarray | None
+    ) -> tuple[Pool, np.ndarray | None]:
+        """A pool, and where the chains have got to."""
+        windows, options = self.data.training, self.options
+        size = windows.length * math.prod(model.state_shape)
+        count = min(options.round_steps * options.batch_size, max(_POOL_VALUES // size, 1))
+        count = self._round_up(max(count, 8)) if chains is None else len(chains)
+        inputs = np.zeros((count, windows.length, 0), np.float32)
+        if model.inputs:
+            inputs = windows.take(generator.integers(len(windows), size=count)).inputs
+        keys = draw_key_data(generator, count)
+
+        interior = None
+        if self.data.record_length > windows.length:
+            interior = generator.random(count) > _OPENING_SHARE
+        if chains is None:
+            lead = 0 if model.spin_up else self.data.record_length - windows.length
+            lead = min(max(lead, 0), 3 * windows.length)
+            delay = generator.integers(lead + 1, size=count) * (0 if interior is None else interior)
+            states, means = self._map(_fresh, model, (keys, inputs, delay), lead)
+        else:
+            states, means, ends = self._map(_continued, model, (keys, inputs, chains))
+            alive = np.isfinite(ends).reshape(count, -1).all(1)
+            chains = np.where(alive.reshape(-1, *[1] * (ends.ndim - 1)), ends, chains)
+
+        good = np.isfinite(states.reshape(count, -1)).all(1)
+        good &= np.isfinite(means.reshape(count, -1)).all(1)
+        if good.mean() < 0.1:
+            raise FitError(
+                "the model's own simulations blow up at the current parameters; shorten the "
+                "integrator's step, narrow the prior or start the parameters nearer"
+            )
+        states = states if good.all() else states[good]
+        copies = states.shape[1]
+        return Pool(
+            states.reshape(-1, *states.shape[2:]),
+            inputs[good].repeat(copies, 0),
+            None if interior is None else interior[good].repeat(copies),
+            means[good].mean(0),
+        ), chains
+
+    def _round_up(self, count: int) -> int:
+        return -(-count // self.devices.count) * self.devices.count
+
+    def _map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:
+        mine = self.devices.local_rows(len(rows[0]))
+        local = tuple(part[mine] for part in rows)
+        small = math.prod(model.state_shape) < 4096  # A batch of large states outgrows the cache.
+        shared = self.devices.replicate(model)
+        return self.devices.map(function, shared, local, *options, vectorize=small)
+
+
+def _start(model: Model, row: tuple[jax.Array, ...]) -> jax.Array:
+    return draw_start(as_key(row[0]), model, row[1])
+
+
+def _mean_observation(model: Model, windows: jax.Array, inputs: jax.Array) -> jax.Array:
+    predicted = jax.vmap(jax.vmap(model.predict), (0, None))(windows, inputs).mean((0, 1))
+    return predicted if model.bias is None else predicted - jax.tree.leaves(model.bias)[0]
+
+
+def _fresh(model: Model, row: tuple[jax.Array, ...], lead: int) -> tuple[jax.Array, jax.Array]:
+    """One window (1, time, *state) that begins `delay` steps after a spun-up start."""
+    key, inputs, delay = row
+    start_key, lead_key, key = jax.random.split(as_key(key), 3)
+    first = draw_start(start_key, model, inputs[0])
+    if lead:
+        earlier = inputs[jnp.arange(lead + 1) % len(inputs)]
+        first = rollout(model, first, lead + 1, key=lead_key, inputs=earlier)[delay]
+    windows = rollout(model, first, len(inputs), key=key, inputs=inputs)[None]
+    return windows, _mean_observation(model, windows, inputs)
+
+
+def _continued(model: Model, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """Windows (n, time, *state) from the next stretch of a chain, and its last state."""
+    key, inputs, first = row
+    length = len(inputs)
+    key, symmetry_key = jax.random.split(as_key(key))
+    repeated = inputs[jnp.arange(_WINDOWS_PER_CHAIN * length + 1) % length]
+    path = rollout(model, first, len(repeated), key=key, inputs=repeated)
+    windows = path[:-1].reshape(_WINDOWS_PER_CHAIN, length, *first.shape)
+    if model.symmetry is not None:
+        # Copies may start at any step, unless they must stay in phase with the inputs.
+        starts = np.linspace(0, len(path) - length - 1, _SYMMETRIC_COPIES * _WINDOWS_PER_CHAIN)
+        starts = starts.astype(int) // length * length if model.inputs else starts.astype(int)
+        windows = jnp.stack([path[start : start + length] for start in starts])
+        windows = jax.vmap(model.symmetry)(jax.random.split(symmetry_key, len(windows)), windows)
+    return windows, _mean_observation(model, windows, inputs), path[-1]
