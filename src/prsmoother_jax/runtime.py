@@ -1,25 +1,41 @@
 """Opt-in settings for the process. Importing the library changes none."""
 
+import ctypes
 import os
+import platform
 from importlib.metadata import version
 
 from prsmoother_jax.errors import InputError
 
 _MAX_CPU_DEVICES = 8
+_FLAGS = (
+    "--xla_cpu_experimental_ynn_fusion_type=",  # These fusions slow small convolutions.
+    "--xla_backend_optimization_level=1",  # Compiles a third faster, and runs as fast.
+)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from unmapping XLA's buffers after each step, only to fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        for option, value in ((arena_max, 1), (mmap_threshold, 2**29), (trim_threshold, 2**29)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def use_cpu_cores(count: int | None = None) -> None:
     """Make each CPU core a JAX device, so that `fit` and `smooth` shard windows over them.
 
-    JAX otherwise runs small operations on one core. Call this before any JAX computation. By
+    JAX otherwise runs small operations on one core. This also tunes XLA, BLAS and the allocator for
+    the whole process. Call this before any JAX computation. By
     default it takes up to 8 cores, and leaves alone a device count set in the environment.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    if version("jaxlib").startswith("0.10.") and "ynn_fusion_type" not in flags:
-        # These fusions slow small convolutions. Other releases may not know the flag, and abort.
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_experimental_ynn_fusion_type=".strip()
+    if version("jaxlib").startswith("0.10."):  # Other releases may not know the flags, and abort.
+        added = [flag for flag in _FLAGS if flag.partition("=")[0] not in flags]
+        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     # Each device factorises its own small matrices, so BLAS threads would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _keep_freed_memory()
     if count is None:
         if "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags:
             return

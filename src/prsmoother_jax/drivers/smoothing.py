@@ -11,12 +11,12 @@ from prsmoother_jax.drivers.forecasting import continue_paths
 from prsmoother_jax.drivers.trust import TrustMonitor
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.smoother import Smoother, bare
-from prsmoother_jax.inference.gauss_newton import gauss_newton_summary
 from prsmoother_jax.inference.importance import (
     effective_sample_size,
     importance_summary,
     pareto_k,
 )
+from prsmoother_jax.inference.laplace import gauss_newton_summary
 from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.inference.summary import Summary, amortized_summary, is_usable

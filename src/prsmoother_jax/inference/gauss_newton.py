@@ -11,10 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
-from prsmoother_jax.inference.amortized import window_model
-from prsmoother_jax.inference.summary import Summary, summarize
 from prsmoother_jax.model.linearize import (
     linear_misfit,
     linear_step,
@@ -22,8 +18,8 @@ from prsmoother_jax.model.linearize import (
     value_and_jacobian,
 )
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import HALF_LOG_TWO_PI, standard_log_prob
-from prsmoother_jax.model.rollout import log_likelihood, steered_rollout, step_keys
+from prsmoother_jax.model.noise import HALF_LOG_TWO_PI
+from prsmoother_jax.model.rollout import log_likelihood, steered_rollout
 from prsmoother_jax.model.window import Window
 
 # Extra process noise, in units of the starting spread. It lets a rough path heal locally first.
@@ -56,7 +52,7 @@ class Mode(NamedTuple):
     policy: Policy
 
 
-def _triangle(rows: jax.Array) -> jax.Array:
+def triangular(rows: jax.Array) -> jax.Array:
     return jnp.linalg.qr(rows, mode="r")
 
 
@@ -86,10 +82,10 @@ def backward_pass(
             jnp.eye(size, 2 * size + 1),
             jnp.pad(data, ((0, 0), (size, 0))),
         ]
-        triangle = _triangle(jnp.concatenate(rows))
+        triangle = triangular(jnp.concatenate(rows))
         return triangle[size : 2 * size, size:], triangle[:size]
 
-    last = _triangle(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
+    last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
     first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
     factors = jax.vmap(_invert)(rules[..., :size])
     solved = factors @ rules[..., size:]
@@ -98,7 +94,7 @@ def backward_pass(
         lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
     )
     prior = jnp.concatenate([slope, -whitened[:, None]], 1)
-    first = _triangle(jnp.concatenate([first, prior]))[:size]
+    first = triangular(jnp.concatenate([first, prior]))[:size]
     factor = _invert(first[:, :-1])
     policy = Policy(
         factor @ first[:, -1], factor, solved[..., -1], -solved[..., :-1], factors, jacobians
@@ -164,68 +160,11 @@ def find_mode(
     return jax.lax.while_loop(unfinished, iterate, (start, jnp.array(0), jnp.array(0)))[0]
 
 
-def _log_det(factors: jax.Array) -> jax.Array:
+def log_det(factors: jax.Array) -> jax.Array:
     return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors, axis1=-2, axis2=-1))))
 
 
 def log_evidence(mode: Mode) -> jax.Array:
     """The Laplace approximation of log p(observations)."""
-    volume = _log_det(mode.policy.first_factor) + _log_det(mode.policy.factors)
+    volume = log_det(mode.policy.first_factor) + log_det(mode.policy.factors)
     return volume + mode.path.shape[1] * HALF_LOG_TWO_PI - mode.cost
-
-
-def draw_around(key: jax.Array, model: Model, window: Window, mode: Mode) -> Draw:
-    """One path from the mode's policy, through the nonlinear dynamics."""
-    first_key, shock_key = jax.random.split(key)
-    policy = mode.policy
-    draw = jax.random.normal(first_key, mode.path.shape[1:], mode.path.dtype)
-    first = (mode.path[0] + policy.first_factor @ draw).reshape(model.state_shape)
-    log_initial = standard_log_prob(draw) - _log_det(policy.first_factor)
-
-    def correct(previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]) -> Correction:
-        reference, shock, gain, factor = row
-        return Correction(shock + gain @ (previous.ravel() - reference), factor)
-
-    rows = (mode.path[:-1], mode.shocks, policy.gains, policy.factors)
-    noise = model.process_noise
-    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
-
-
-def linear_spread(model: Model, policy: Policy) -> jax.Array:
-    """Marginal standard deviations (time, d) under the linearised dynamics."""
-    noise = process_factor(model)
-
-    def advance(root: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        jacobian, gain, factor = row
-        wide = jnp.concatenate([(jacobian + noise @ gain) @ root, noise @ factor], 1)
-        return _triangle(wide.T).T, jnp.linalg.norm(wide, axis=1)
-
-    rows = (policy.jacobians, policy.gains, policy.factors)
-    later = jax.lax.scan(advance, policy.first_factor, rows)[1]
-    return jnp.concatenate([jnp.linalg.norm(policy.first_factor, axis=1)[None], later])
-
-
-def gauss_newton_summary(
-    key: jax.Array,
-    smoother: Smoother,
-    window: Window,
-    mean: jax.Array,
-    std: jax.Array,
-    count: int,
-) -> Summary:
-    """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
-    model = window_model(smoother, window)
-    mode = find_mode(model, window, mean, std)
-    draws = jax.vmap(lambda key: draw_around(key, model, window, mode))(step_keys(key, count))
-    summary = summarize(model, window, draws)
-    # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
-    rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)
-    resolution = jnp.finfo(mean.dtype).eps * jnp.linalg.norm(mean / (summary.std + 1e-30))
-    exact = jnp.std(draws.log_weight) < 0.01 + rounding + jnp.minimum(3 * resolution, 1.0)
-
-    def analytic() -> tuple[jax.Array, ...]:
-        spread = linear_spread(model, mode.policy)
-        return mode.path.reshape(mean.shape), spread.reshape(mean.shape), draws.log_weight.mean()
-
-    moments = jax.lax.cond(exact, analytic, lambda: (summary.mean, summary.std, summary.elbo))
-    return summary._replace(mean=moments[0], std=moments[1], elbo=moments[2], exact=exact)

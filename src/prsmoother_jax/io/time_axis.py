@@ -1,5 +1,6 @@
 """Placing time stamps on the model's regular grid."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,16 +98,15 @@ def _parse_step(step: str) -> tuple[float, bool]:
     import pandas as pd
 
     try:
-        if (seconds := pd.Timedelta(step).total_seconds()) > 0 and not step.endswith("MS"):
-            return seconds, False
-    except ValueError:
-        pass
-    try:
+        if not re.search(r"([MQY][SE]|W)(-\w+)?$", step):
+            if (seconds := pd.Timedelta(step if step[0].isdigit() else f"1{step}").total_seconds()) > 0:
+                return seconds, False
+            raise ValueError(step)
         offset = pd.tseries.frequencies.to_offset(step)
-        if offset.name[0] in "MQY":
-            return offset.n * {"M": 1, "Q": 3, "Y": 12}[offset.name[0]], True
-        return pd.Timedelta(f"{offset.n}{offset.name.partition('-')[0]}").total_seconds(), False
-    except ValueError as error:
+        if offset.rule_code[0] == "W":
+            return offset.n * 7 * 86400, False
+        return offset.n * {"M": 1, "Q": 3, "Y": 12}[offset.rule_code[0]], True
+    except (ValueError, KeyError, IndexError) as error:
         raise InputError(
             f'time_step {step!r} is not an interval like "1h", "1D" or "1MS"'
         ) from error

@@ -17,10 +17,8 @@ def value_and_jacobian(
         value = function(point).ravel()
         return value, value
 
-    try:
-        jacobian, value = jax.jacfwd(flat, has_aux=True)(point)
-    except TypeError:  # A simulator that brings its own adjoint has no forward mode.
-        jacobian, value = jax.jacrev(flat, has_aux=True)(point)
+    # Reverse mode, because a simulator that brings its own adjoint has no other.
+    jacobian, value = jax.jacrev(flat, has_aux=True)(point)
     return value, jacobian.reshape(value.size, point.size)
 
 

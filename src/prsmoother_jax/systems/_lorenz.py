@@ -11,6 +11,7 @@ from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.priors import Normal
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.window import check_count
+from prsmoother_jax.systems import ring_rk4
 from prsmoother_jax.systems._linear import identity
 from prsmoother_jax.systems.integrators import Stepper, repeat, rk4
 
@@ -60,31 +61,17 @@ def lorenz63(
 @dataclasses.dataclass(frozen=True)
 class _Lorenz96Step(Stepper):
     def __call__(self, params: PyTree, state: jax.Array) -> jax.Array:
-        forcing = params["forcing"]
-        if len(state) >= 8:
-            return repeat(lambda x: _halo_rk4(x, forcing, self.size), state, self.substeps)
+        forcing = jnp.broadcast_to(params["forcing"], state.shape).astype(state.dtype)
+        if len(state) >= ring_rk4.HALO:
+            return repeat(lambda x: ring_rk4.substep(x, forcing, self.size), state, self.substeps)
 
         # A short ring goes site by site, so that vmap vectorises over the batch instead.
         def slope(x: list[jax.Array]) -> list[jax.Array]:
             sites = range(-1, len(x) - 1)
-            slopes = [(x[i + 1] - x[i - 2]) * x[i - 1] - x[i] + forcing for i in sites]
+            slopes = [(x[i + 1] - x[i - 2]) * x[i - 1] - x[i] + forcing[i] for i in sites]
             return slopes[1:] + slopes[:1]
 
         return jnp.stack(repeat(lambda x: rk4(slope, x, self.size), list(state), self.substeps))
-
-
-def _halo_rk4(state: jax.Array, forcing: jax.Array, size: float) -> jax.Array:
-    """RK4 that wraps the ring once, not once a stage. Each stage uses up 2 + 1 halo sites."""
-
-    def slope(x: jax.Array) -> jax.Array:
-        return (x[3:] - x[:-3]) * x[1:-2] - x[2:-1] + forcing
-
-    wide = jnp.concatenate([state[-8:], state, state[:4]])
-    first = slope(wide)
-    second = slope(wide[2:-1] + size / 2 * first)
-    third = slope(wide[4:-2] + size / 2 * second)
-    fourth = slope(wide[6:-3] + size * third)
-    return state + size / 6 * (first[6:-3] + 2 * (second[4:-2] + third[2:-1]) + fourth)
 
 
 @dataclasses.dataclass(frozen=True)

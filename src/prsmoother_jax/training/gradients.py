@@ -1,6 +1,7 @@
 """The gradient of one batch, averaged over devices."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,15 @@ from jax.sharding import Mesh, PartitionSpec
 
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, sleep_loss
+from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import with_free_values
-from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.simulation import draw_observations
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.training.devices import AXIS, as_key, over_windows
-from prsmoother_jax.training.optimizer import Packed, Trainable, pack
+from prsmoother_jax.training.optimizer import Packed, Packing
+
+_HARD_WINDOW = 2.0  # Nats an entry. A good posterior spends about 0.6.
 
 
 class Batch(NamedTuple):
@@ -35,7 +39,7 @@ class Objective(NamedTuple):
     thinning: float
 
 
-def with_trainable(smoother: Smoother, trainable: Trainable) -> Smoother:
+def with_trainable(smoother: Smoother, trainable: PyTree) -> Smoother:
     """Put weights and unconstrained parameter values into a smoother."""
     model = with_free_values(smoother.model, trainable["free"])
     return replace(smoother, model=model, weights=trainable["weights"])
@@ -57,7 +61,7 @@ def thin(key: jax.Array, observations: jax.Array, share: float) -> jax.Array:
 
 
 def _window_loss(
-    smoother: Smoother, trainable: Trainable, row: Batch, objective: Objective
+    smoother: Smoother, trainable: PyTree, row: Batch, objective: Objective
 ) -> tuple[jax.Array, jax.Array]:
     """The loss, and what the log reports: a real window's ELBO, or else the sleep loss."""
     noise_key, thin_key, draw_key = jax.random.split(as_key(row.keys), 3)
@@ -87,23 +91,37 @@ def _window_loss(
     if not objective.use_elbo:
         return loss, loss
     bound = draw_path(draw_key, smoother, window, encoding).elbo
-    return objective.sleep_weight * loss - bound, jnp.where(row.simulated, 0.0, bound)
+    weight = 1.0 if row.states is None else _balance(smoother.model, observations, bound)
+    return objective.sleep_weight * loss - weight * bound, jnp.where(row.simulated, 0.0, bound)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def _balance(model: Model, observations: jax.Array, bound: jax.Array) -> jax.Array:
+    """A weight that keeps one badly fitted window from taking over its batch's clipped gradient."""
+    perfect = jax.vmap(model.observation_noise.log_prob)(observations, observations).sum()
+    entries = jnp.sum(~jnp.isnan(observations)) + math.prod(model.state_shape)
+    return jax.lax.stop_gradient(1 / jnp.maximum((perfect - bound) / (_HARD_WINDOW * entries), 1))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def batch_gradient(
-    mesh: Mesh, objective: Objective, smoother: Smoother, trainable: Trainable, batch: Batch
+    mesh: Mesh,
+    objective: Objective,
+    packing: Packing,
+    smoother: Smoother,
+    packed: Packed,
+    batch: Batch,
 ) -> tuple[Packed, jax.Array]:
-    """The packed gradient of the mean loss, and the mean of what the log reports."""
+    """The gradient of the mean loss, and the mean of what the log reports."""
 
-    def on_device(shared: tuple[Smoother, Trainable], rows: Batch) -> tuple[Packed, jax.Array]:
-        def mean_loss(trainable: Trainable) -> tuple[jax.Array, jax.Array]:
+    def on_device(shared: tuple[Smoother, Packed], rows: Batch) -> tuple[Packed, jax.Array]:
+        def mean_loss(packed: Packed) -> tuple[jax.Array, jax.Array]:
+            trainable = packing.unpack(packed)
             each = jax.vmap(lambda row: _window_loss(shared[0], trainable, row, objective))(rows)
             return each[0].mean(), each[1].mean()
 
         (loss, reported), gradient = jax.value_and_grad(mean_loss, has_aux=True)(shared[1])
-        packed = pack(gradient)
-        packed["rest"] += 0 * loss  # A non-finite loss spoils the step even if its gradient is not.
-        return jax.lax.pmean((packed, reported), AXIS)
+        # A non-finite loss spoils the step even if its gradient is finite.
+        gradient["encoder"] += (0 * loss).astype(gradient["encoder"].dtype)
+        return jax.lax.pmean((gradient, reported), AXIS)
 
-    return over_windows(mesh, on_device, PartitionSpec())((smoother, trainable), batch)
+    return over_windows(mesh, on_device, PartitionSpec())((smoother, packed), batch)

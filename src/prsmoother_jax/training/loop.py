@@ -19,7 +19,7 @@ from prsmoother_jax.training.checkpoints import Checkpoints, Restored
 from prsmoother_jax.training.data import Dataset, Statistics, choose_scaling
 from prsmoother_jax.training.devices import Devices, from_every_host, to_host
 from prsmoother_jax.training.evaluation import evaluate
-from prsmoother_jax.training.optimizer import start_optimizer
+from prsmoother_jax.training.optimizer import Packing, start_optimizer
 from prsmoother_jax.training.options import Training
 from prsmoother_jax.training.progress import progress_bar
 from prsmoother_jax.training.rounds import Round, Trainer, TrainState, plan_rounds
@@ -52,11 +52,13 @@ def prepare(
     scaling = choose_scaling(model, statistics, pool.states, inputs)
     smoother = new_smoother(key, model, family, scaling, options.slack)
 
-    trainable = devices.replicate({"weights": smoother.weights, "free": free_values(model)})
+    tree = {"weights": smoother.weights, "free": free_values(model)}
+    packing = Packing.of(tree)
+    trainable = devices.replicate(packing.pack(tree))
     template = devices.replicate(replace(smoother, weights={}))
     optimizer = devices.replicate(start_optimizer(options.optimizer, trainable))
     state = TrainState(trainable, optimizer, chains, np.zeros(statistics.mean.shape, float_type()))
-    return Trainer(devices, template, data, statistics, options), state
+    return Trainer(devices, packing, template, data, statistics, options), state
 
 
 def train(
@@ -131,9 +133,9 @@ def _calibrated(
     result = calibrate([*seed, _EVALUATION], trainer.smoother(state), trainer.data.tiles)
     if result is None:
         return state, None
-    free = trainer.devices.replicate(result.free)
+    free = trainer.devices.replicate({f"free.{k}": v.ravel() for k, v in result.free.items()})
     notes = {"errors": {name: error.tolist() for name, error in result.errors.items()}}
-    state = state._replace(trainable=state.trainable | {"free": free})
+    state = state._replace(trainable=state.trainable | free)
     return state, notes | {"steps": result.steps, "log_likelihood": result.log_likelihood}
 
 

@@ -4,60 +4,71 @@ Stacking matrices of one shape makes Muon's iterations, the exchange between dev
 compilation a handful of operations rather than hundreds.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from prsmoother_jax.model.pytrees import PyTree, path_name
 
-# A Trainable is {"weights": a smoother's weights, "free": its model's unconstrained values}.
-Trainable = dict[str, PyTree]
-Packed = dict[str, jax.Array]
-
-_PHYSICAL, _REST = "physical", "rest"
+# A group is called "encoder" or "heads", followed by " 9x4" if it is a stack of such matrices;
+# "slack"; "log_sigma", for the paper's sigma_S; or "free." and the name of a learned leaf.
+Packed = dict[str, Any]
 
 
-class Rates(NamedTuple):
-    """Learning rates for one step."""
-
-    encoder: Any
-    heads: Any
-    scales: Any  # The slack and the paper's sigma_S.
-    free: dict[str, Any]
-
-
-def _group(name: str, leaf: jax.Array) -> str:
-    if name.startswith("free.") or name.endswith(("slack", "log_sigma")):
-        return _PHYSICAL
-    if name.endswith("kernel") and min(leaf.size // leaf.shape[-1], leaf.shape[-1]) >= 4:
-        return f"{leaf.size // leaf.shape[-1]}x{leaf.shape[-1]}"
-    return _REST
+def _group(name: str, shape: tuple[int, ...]) -> str:
+    if name.startswith("free."):
+        return name
+    if name.endswith((".slack", ".log_sigma")):
+        return name.rpartition(".")[2]
+    role = "encoder" if name.startswith("weights.encoder.") else "heads"
+    if name.endswith("kernel") and min(rows := math.prod(shape[:-1]), shape[-1]) >= 4:
+        return f"{role} {rows}x{shape[-1]}"
+    return role
 
 
-def pack(tree: Trainable) -> Packed:
-    """Stack matrices of equal shape, and join everything else into two vectors."""
-    groups: dict[str, list[jax.Array]] = {_PHYSICAL: [jnp.zeros(1)], _REST: [jnp.zeros(1)]}
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        group = _group(path_name(path), leaf)
-        shape = (-1,) if group in (_PHYSICAL, _REST) else (1, -1, leaf.shape[-1])
-        groups.setdefault(group, []).append(leaf.reshape(shape))
-    return {group: jnp.concatenate(leaves) for group, leaves in groups.items()}
+def _kind(group: str) -> str:
+    if group in ("slack", "log_sigma") or group.startswith("free."):
+        return "physical"
+    return "matrices" if " " in group else "vectors"
 
 
-def unpack(packed: Packed, like: Trainable) -> Trainable:
-    """Invert `pack`."""
-    used = {_PHYSICAL: 1, _REST: 1}  # Each vector starts with a placeholder, so is never empty.
+@dataclasses.dataclass(frozen=True)
+class Packing:
+    """Where each leaf of {"weights": a smoother's, "free": its model's} goes."""
 
-    def take(path: jax.tree_util.KeyPath, leaf: jax.Array) -> jax.Array:
-        group = _group(path_name(path), leaf)
-        start = used.get(group, 0)
-        used[group] = start + (leaf.size if group in (_PHYSICAL, _REST) else 1)
-        return packed[group][start : used[group]].reshape(leaf.shape).astype(leaf.dtype)
+    structure: Any
+    groups: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
 
-    return jax.tree.map_with_path(take, like)
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packing":
+        leaves, structure = jax.tree.flatten_with_path(tree)
+        groups = tuple(_group(path_name(path), leaf.shape) for path, leaf in leaves)
+        return cls(structure, groups, tuple(leaf.shape for _, leaf in leaves))
+
+    def pack(self, tree: PyTree) -> Packed:
+        """Join a tree's leaves, on the host."""
+        parts: dict[str, list[np.ndarray]] = {}
+        for group, leaf in zip(self.groups, jax.tree.leaves(tree), strict=True):
+            shape = (1, -1, leaf.shape[-1]) if _kind(group) == "matrices" else (-1,)
+            parts.setdefault(group, []).append(np.asarray(leaf).reshape(shape))
+        return {group: np.concatenate(leaves) for group, leaves in parts.items()}
+
+    def unpack(self, packed: Packed) -> PyTree:
+        """Invert `pack`, for NumPy or traced arrays."""
+        pieces = {}
+        for group, array in packed.items():
+            sizes = [math.prod(s) for g, s in zip(self.groups, self.shapes, strict=True) if g == group]
+            split = np.split if isinstance(array, np.ndarray) else jnp.split
+            pieces[group] = iter(split(array.ravel(), np.cumsum(sizes)[:-1].tolist()))
+        leaves = [next(pieces[g]).reshape(s) for g, s in zip(self.groups, self.shapes, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def _transformation(name: str) -> optax.GradientTransformation:
@@ -70,38 +81,27 @@ def _transformation(name: str) -> optax.GradientTransformation:
             consistent_rms=0.2,
             muon_weight_dimension_numbers=lambda tree: jax.tree.map(lambda _: stacked, tree),
         )
-    parts = {"matrices": matrices, _REST: optax.adam(1.0), _PHYSICAL: optax.adam(1.0, b2=0.99)}
-    grouped = optax.partition(
-        parts, lambda packed: {group: group if group in parts else "matrices" for group in packed}
-    )
+    parts = {"matrices": matrices, "vectors": optax.adam(1.0), "physical": optax.adam(1.0, b2=0.99)}
+    grouped = optax.partition(parts, lambda packed: {group: _kind(group) for group in packed})
     return optax.apply_if_finite(grouped, max_consecutive_errors=2**30)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def start_optimizer(name: str, trainable: Trainable) -> PyTree:
+def start_optimizer(name: str, packed: Packed) -> PyTree:
     """The optimiser's first state. Its `total_notfinite` counts skipped steps."""
-    return _transformation(name).init(pack(trainable))
+    return jax.jit(_transformation(name).init)(packed)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def apply_gradient(
-    name: str, trainable: Trainable, state: PyTree, gradient: Packed, rates: Rates
-) -> tuple[Trainable, PyTree]:
-    """One step. The gradient is clipped to norm 1 by its network part."""
-    norm = optax.tree.norm({k: v for k, v in gradient.items() if k != _PHYSICAL})
+    name: str, packed: Packed, state: PyTree, gradient: Packed, rates: dict[str, Any]
+) -> tuple[Packed, PyTree]:
+    """One step, with a rate for each group or role. The networks' gradient is clipped to norm 1."""
+    norm = optax.tree.norm({k: v for k, v in gradient.items() if _kind(k) != "physical"})
     # An overflowing norm must count as a skipped step, not pass as a zero gradient.
     shrink = jnp.where(jnp.isfinite(norm), 1 / jnp.maximum(norm, 1.0), jnp.nan)
-    gradient = jax.tree.map(lambda part: shrink * part, gradient)
-    updates, state = _transformation(name).update(gradient, state, pack(trainable))
-
-    def step(path: jax.tree_util.KeyPath, leaf: jax.Array, update: jax.Array) -> jax.Array:
-        dotted = path_name(path)
-        if dotted.startswith("free."):
-            rate = rates.free[dotted.removeprefix("free.")]
-        elif _group(dotted, leaf) == _PHYSICAL:
-            rate = rates.scales
-        else:
-            rate = rates.encoder if dotted.startswith("weights.encoder.") else rates.heads
-        return leaf + (rate * update).astype(leaf.dtype)
-
-    return jax.tree.map_with_path(step, trainable, unpack(updates, trainable)), state
+    gradient = {group: (shrink * part).astype(part.dtype) for group, part in gradient.items()}
+    updates, state = _transformation(name).update(gradient, state, packed)
+    for group in packed:
+        rate = rates[group if group in rates else group.partition(" ")[0]]
+        updates[group] *= rate
+    return optax.apply_updates(packed, updates), state  # type: ignore[return-value]

@@ -35,6 +35,8 @@ class Training:
         thinning: The share of windows from which observations are removed at random, so that the
             networks cope with gaps and outages that the data do not show.
         slack: Where `Smoother.slack` starts, in the state's units.
+        learn_slack: If False, it stays there. A smaller slack than the ELBO's choice gives
+            narrower samples.
         calibrate: Finish the parameters by maximising a Laplace approximation of the likelihood,
             which also gives intervals. By default, for up to 16 states and 12 learned numbers.
         window: Steps that the networks see at once. By default a stack's own length; for a record,
@@ -62,6 +64,7 @@ class Training:
     bias_moments: float = 0.0
     thinning: float = 0.25
     slack: float | None = None
+    learn_slack: bool = True
     calibrate: bool | None = None
     window: int | None = None
     round_steps: int = 25

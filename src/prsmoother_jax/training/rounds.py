@@ -13,7 +13,7 @@ from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.training.data import Dataset, Statistics
 from prsmoother_jax.training.devices import Devices, draw_key_data, to_host
 from prsmoother_jax.training.gradients import Batch, Objective, batch_gradient, with_trainable
-from prsmoother_jax.training.optimizer import Rates, Trainable, apply_gradient
+from prsmoother_jax.training.optimizer import Packed, Packing, apply_gradient
 from prsmoother_jax.training.options import Training
 from prsmoother_jax.training.simulations import Pool, Simulator
 
@@ -23,7 +23,7 @@ _DEBIAS_FROM = 0.25  # Until the parameters settle, simulations lag too far behi
 class TrainState(NamedTuple):
     """Everything that a resumed fit needs, besides its history."""
 
-    trainable: Trainable
+    trainable: Packed
     optimizer: PyTree
     chains: Any  # (chain, *state), or None
     mean_observation: Any  # (*observation): a running mean over the simulations
@@ -52,6 +52,7 @@ class Trainer:
     """What stays fixed during a fit. `template` is a replicated smoother without weights."""
 
     devices: Devices
+    packing: Packing
     template: Smoother
     data: Dataset
     statistics: Statistics
@@ -59,7 +60,7 @@ class Trainer:
 
     def smoother(self, state: TrainState) -> Smoother:
         """The smoother that `state` describes, on the host."""
-        return to_host(_assemble(self.template, state.trainable))
+        return to_host(with_trainable(to_host(self.template), self.packing.unpack(to_host(state.trainable))))
 
     def run(
         self, generator: np.random.Generator, state: TrainState, steps: Round, frozen: bool
@@ -73,14 +74,13 @@ class Trainer:
             state = self._follow_moments(state._replace(chains=chains), pool, steps, frozen)
         logged = []
         for step in range(steps.start, steps.stop):
-            factor = options.rate_factor(step, steps.total)
-            rates = self._rates(factor, use_elbo, frozen, self._by_moments(steps))
-            sign = -float(options.debias and step >= _DEBIAS_FROM * steps.total)
+            debias = options.debias and step >= _DEBIAS_FROM * steps.total
+            rates = self._rates(steps, options.rate_factor(step, steps.total), frozen, debias)
             used = pool if options.simulations or not use_elbo else None
-            state, value = self._step(generator, state, used, use_elbo, rates, sign)
+            state, value = self._step(generator, state, used, use_elbo, rates, -float(debias))
             logged.append(value)
             for _ in range(options.rehearsals if use_elbo else 0):
-                rehearsal = rates._replace(scales=0 * rates.scales, free=self._held())
+                rehearsal = self._only_networks(rates["encoder"], rates["heads"])
                 state, _ = self._step(generator, state, pool, False, rehearsal, 0.0)
         return state, np.array(to_host(logged)) * (2 if use_elbo and options.simulations else 1)
 
@@ -98,7 +98,7 @@ class Trainer:
         rounds = steps.start / self.options.round_steps if steps.stage == "ELBO" else 0
         weight = 1 / max(2, 0.3 * rounds)
         mean = state.mean_observation + weight * (pool.mean_observation - state.mean_observation)
-        current, counts = state.trainable["free"]["bias"], self.statistics.counts
+        current, counts = self.template.model.bias.value, self.statistics.counts
         # Sensors that share one bias are pooled.
         padded = (1,) * (counts.ndim - current.ndim) + current.shape
         axes = tuple(axis for axis, size in enumerate(padded) if size == 1)
@@ -106,27 +106,31 @@ class Trainer:
             counts.sum(axes), 1
         )
         leaf = dataclasses.replace(self.template.model.bias, value=bias.reshape(current.shape))
-        moved = self.devices.replicate(np.asarray(leaf.to_free(), current.dtype))
-        trainable = state.trainable | {"free": state.trainable["free"] | {"bias": moved}}
+        moved = self.devices.replicate(np.asarray(leaf.to_free(), current.dtype).ravel())
+        trainable = state.trainable | {"free.bias": moved}
         return state._replace(trainable=trainable, mean_observation=mean.astype(current.dtype))
 
-    def _held(self) -> dict[str, np.float32]:
-        return dict.fromkeys(learned_leaves(self.template.model), np.float32(0))
+    def _only_networks(self, encoder: float, heads: float) -> dict[str, Any]:
+        held = ["slack", "log_sigma", *(f"free.{name}" for name in learned_leaves(self.template.model))]
+        rates = dict.fromkeys(held, 0.0) | {"encoder": encoder, "heads": heads}
+        return {name: np.float32(rate) for name, rate in rates.items()}
 
-    def _rates(self, factor: float, use_elbo: bool, frozen: bool, hold_bias: bool) -> Rates:
+    def _rates(self, steps: Round, factor: float, frozen: bool, debias: bool) -> dict[str, Any]:
         options = self.options
-        if not use_elbo:
-            rate = np.float32(factor * options.warm_start_rate)
-            return Rates(rate, rate, np.float32(0), self._held())
-        heads = np.float32(factor * options.learning_rate)
-        physical = np.float32(factor * options.parameter_rate)
-        free = {}
-        for name, leaf in learned_leaves(self.template.model).items():
-            held = frozen or (hold_bias and name == "bias")
-            # Each entry of a large field gets a far noisier gradient than a global parameter.
-            free[name] = np.float32(0 if held else physical / (10 if leaf.value.size > 256 else 1))
+        if steps.stage != "ELBO":
+            return self._only_networks(*[factor * options.warm_start_rate] * 2)
+        heads, physical = factor * options.learning_rate, factor * options.parameter_rate
         share = options.encoder_share if options.warm_start_steps else 1.0
-        return Rates(np.float32(share * heads), heads, physical, free)
+        rates = self._only_networks(share * heads, heads)
+        rates["slack"] = np.float32(physical * options.learn_slack)
+        rates["log_sigma"] = np.float32(physical)
+        for name, leaf in learned_leaves(self.template.model).items():
+            if not (frozen or (name == "bias" and self._by_moments(steps))):
+                # Each entry of a large field has a far noisier gradient than a global parameter,
+                # and a debiased one answers only after a round, when the simulations catch up.
+                slowing = 10 if leaf.value.size > 256 else 4 if debias else 1
+                rates[f"free.{name}"] = np.float32(physical / slowing)
+        return rates
 
     def _step(
         self,
@@ -134,7 +138,7 @@ class Trainer:
         state: TrainState,
         pool: Pool | None,
         use_elbo: bool,
-        rates: Rates,
+        rates: dict[str, Any],
         sign: float,
     ) -> tuple[TrainState, jax.Array]:
         options = self.options
@@ -145,7 +149,7 @@ class Trainer:
             mine = rows[self.devices.local_rows(len(rows))]
             batch = self.devices.shard(draws.batch(mine, self.data, pool, use_elbo, sign))
             part = batch_gradient(
-                self.devices.mesh, objective, self.template, state.trainable, batch
+                self.devices.mesh, objective, self.packing, self.template, state.trainable, batch
             )
             total = part if options.accumulate == 1 else _add(total, part, 1 / options.accumulate)
         assert total is not None
@@ -189,7 +193,6 @@ class _Draws(NamedTuple):
         return Batch(self.keys[rows], window, pool.states[chosen], simulated, signs)
 
 
-_assemble = jax.jit(with_trainable)
 
 
 @jax.jit

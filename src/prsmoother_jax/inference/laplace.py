@@ -1,0 +1,107 @@
+"""Drawing paths around a mode that Gauss-Newton has found."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
+from prsmoother_jax.inference.amortized import window_model
+from prsmoother_jax.inference.gauss_newton import Mode, Policy, find_mode, log_det, triangular
+from prsmoother_jax.inference.summary import Summary, summarize
+from prsmoother_jax.model.linearize import process_factor
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import standard_log_prob
+from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
+from prsmoother_jax.model.window import Window
+
+_BLOCKS = 3
+
+
+def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) -> jax.Array:
+    """A first state (d,) for a deterministic model, whose posterior is a thin, curved valley.
+
+    A Gaussian draw along the valley leaves its floor, and chaos amplifies the miss. So the draw is
+    taken from loose directions to tight ones, each block recentred given those before. That is a
+    shear, which leaves the density as it was, and it vanishes for a linear model.
+    """
+    factor = mode.policy.first_factor
+    units = jnp.linalg.norm(factor, axis=1, keepdims=True)
+    axes = factor @ jnp.linalg.svd(factor / units)[2].T
+    at_mode = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
+    weight = model.observation_noise.weight(at_mode)
+
+    def misfits(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first = (mode.path[0] + axes @ move).reshape(model.state_shape)
+        states = shocked_rollout(model, first, window.inputs, None)
+        return model.prior.whiten(first), weight * residuals(model, states, window)
+
+    central, pull_back = jax.vjp(misfits, jnp.zeros_like(draw))
+    block = np.arange(len(draw)) * _BLOCKS // len(draw)
+
+    def extend(move: jax.Array, chosen: jax.Array) -> tuple[jax.Array, None]:
+        (miss,) = pull_back(jax.tree.map(jnp.subtract, misfits(move), central))
+        return jnp.where(chosen, draw - jnp.nan_to_num(miss), move), None
+
+    later = block == np.arange(1, _BLOCKS)[:, None]
+    return mode.path[0] + axes @ jax.lax.scan(extend, draw * (block == 0), later)[0]
+
+
+def draw_around(key: jax.Array, model: Model, window: Window, mode: Mode) -> Draw:
+    """One path from the mode's policy, through the nonlinear dynamics."""
+    first_key, shock_key = jax.random.split(key)
+    policy = mode.policy
+    draw = jax.random.normal(first_key, mode.path.shape[1:], mode.path.dtype)
+    if model.process_noise is None:
+        first = _follow_valley(model, window, mode, draw).reshape(model.state_shape)
+    else:
+        first = (mode.path[0] + policy.first_factor @ draw).reshape(model.state_shape)
+    log_initial = standard_log_prob(draw) - log_det(policy.first_factor)
+
+    def correct(previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]) -> Correction:
+        reference, shock, gain, factor = row
+        return Correction(shock + gain @ (previous.ravel() - reference), factor)
+
+    rows = (mode.path[:-1], mode.shocks, policy.gains, policy.factors)
+    noise = model.process_noise
+    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
+
+
+def linear_spread(model: Model, policy: Policy) -> jax.Array:
+    """Marginal standard deviations (time, d) under the linearised dynamics."""
+    noise = process_factor(model)
+
+    def advance(root: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        jacobian, gain, factor = row
+        wide = jnp.concatenate([(jacobian + noise @ gain) @ root, noise @ factor], 1)
+        return triangular(wide.T).T, jnp.linalg.norm(wide, axis=1)
+
+    rows = (policy.jacobians, policy.gains, policy.factors)
+    later = jax.lax.scan(advance, policy.first_factor, rows)[1]
+    return jnp.concatenate([jnp.linalg.norm(policy.first_factor, axis=1)[None], later])
+
+
+def gauss_newton_summary(
+    key: jax.Array,
+    smoother: Smoother,
+    window: Window,
+    mean: jax.Array,
+    std: jax.Array,
+    count: int,
+) -> Summary:
+    """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
+    model = window_model(smoother, window)
+    mode = find_mode(model, window, mean, std)
+    draws = jax.vmap(lambda key: draw_around(key, model, window, mode))(step_keys(key, count))
+    summary = summarize(model, window, draws)
+    # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
+    rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)
+    resolution = jnp.finfo(mean.dtype).eps * jnp.linalg.norm(mean / (summary.std + 1e-30))
+    exact = jnp.std(draws.log_weight) < 0.01 + rounding + jnp.minimum(3 * resolution, 1.0)
+
+    def analytic() -> tuple[jax.Array, ...]:
+        spread = linear_spread(model, mode.policy)
+        return mode.path.reshape(mean.shape), spread.reshape(mean.shape), draws.log_weight.mean()
+
+    moments = jax.lax.cond(exact, analytic, lambda: (summary.mean, summary.std, summary.elbo))
+    return summary._replace(mean=moments[0], std=moments[1], elbo=moments[2], exact=exact)

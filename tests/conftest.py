@@ -1,0 +1,28 @@
+import os
+import shutil
+import tempfile
+
+import pytest
+
+import prsmoother_jax as prs
+
+# Compilation dominates these tests, so workers and subprocesses share one cache.
+_OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+if _OWNS_CACHE:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="prsmoother-tests-")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+prs.use_cpu_cores()
+
+
+def pytest_sessionfinish():
+    if _OWNS_CACHE:
+        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture
+def key():
+    import jax
+
+    return jax.random.key(0)
