@@ -92,8 +92,8 @@ def get_model(config: ConfigDict) -> prs.Model:
     """Start from F = 0.1, Re = 100 and no bias."""
     shape, paper = (config.size, config.size), config.preset == "paper"
     if paper:
-        starts = (1e-3, 1.0, 0.1, 5.0)
-        prior: Any = prs.priors.Spectral(shape, *(prs.learn(v, positive=True) for v in starts))
+        starts = [prs.learn(value, positive=True) for value in (1e-3, 1.0, 0.1, 5.0)]
+        prior: Any = prs.priors.Spectral(shape, starts[0], starts[1], starts[2], starts[3])
     else:  # A smooth guess: flat up to the forcing's scale, then falling.
         k = np.expm1(np.linspace(0, math.log1p(config.size / math.sqrt(2)), 16))
         spectrum = 0.5 * config.size * (1 + (k / 4) ** 2) ** -1.25

@@ -10,9 +10,13 @@ import prsmoother_jax as prs
 
 
 def base_config(
-    preset: str, observation: str, process_noise: float, training: dict[str, Any]
+    preset: str,
+    observation: str,
+    process_noise: float,
+    network: dict[str, Any],
+    training: dict[str, Any],
 ) -> ConfigDict:
-    """`training` holds what the tuned preset sets for this case."""
+    """`network` and `training` hold what the tuned preset sets for this case."""
     config = ConfigDict()
     config.preset = preset
     config.family = "noisy_flow"
@@ -23,7 +27,7 @@ def base_config(
     config.forcing_start = None  # If set, the forcing is unknown too, and starts here.
     config.split = "test"  # Tune on "validation".
     config.windows = {"train": 32_768, "test": 1024, "refined": 1024, "baselines": 64}
-    config.network = {"depth": 4}
+    config.network = network
     config.training = {"batch_size": 8, "thinning": 0.03, "calibrate": False} | training
     if preset == "paper":
         config.windows.train = 10_000_000

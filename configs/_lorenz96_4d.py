@@ -65,5 +65,5 @@ def get_model(config: ConfigDict) -> prs.Model:
 
 
 def get_true_model(config: ConfigDict) -> prs.Model:
-    """Both cases end at a path's tenth state, though the one-step case scores it under the prior."""
+    """Both cases end at a path's tenth state; the one-step case scores it under the prior."""
     return _model(max(0, 10 - config.length))

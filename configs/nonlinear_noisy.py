@@ -8,4 +8,4 @@ __all__ = ["get_config", "get_defaults", "get_model", "get_true_model"]
 
 def get_config(preset: str = "tuned") -> ConfigDict:
     training = {"warm_start_steps": 2500, "steps": 2000, "debias": True}
-    return base_config(preset, "nonlinear", 0.1, training)
+    return base_config(preset, "nonlinear", 0.1, {"depth": 4}, training)

@@ -11,7 +11,12 @@ import prsmoother_jax as prs
 
 prs.use_cpu_cores()
 pelts = pints.toy.LotkaVolterraModel().suggested_values()  # (21, 2): hare and lynx, in thousands
-PUBLISHED = {"alpha": (0.47, 0.63), "beta": (0.023, 0.033), "gamma": (0.69, 0.91), "delta": (0.020, 0.029)}
+PUBLISHED = {
+    "alpha": (0.47, 0.63),
+    "beta": (0.023, 0.033),
+    "gamma": (0.69, 0.91),
+    "delta": (0.020, 0.029),
+}
 START = {"alpha": 1.1, "beta": 0.014, "gamma": 0.4, "delta": 0.048}  # Each off by a factor of two.
 
 
@@ -32,6 +37,8 @@ smoother = prs.fit(jax.random.key(0), model, pelts)
 
 for name, (first, last) in PUBLISHED.items():
     value, (low, high) = smoother.params[name], smoother.intervals(0.8)[f"params.{name}"]
-    print(f"{name} = {value:.3g} (80% interval {low:.3g} to {high:.3g}; published {first} to {last})")
+    print(
+        f"{name} = {value:.3g} (80% interval {low:.3g} to {high:.3g}; published {first} to {last})"
+    )
     assert first < value < last
     assert 2 / 3 < (high - low) / (last - first) < 3 / 2

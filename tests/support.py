@@ -15,8 +15,15 @@ import prsmoother_jax as prs
 
 ROOT = Path(__file__).parent.parent
 TINY = prs.Network(width=8, depth=1, rounds=0, flow_depth=1)
-BRIEF = prs.Training(warm_start_steps=0, steps=4, batch_size=2, simulations=False, optimizer="adam",
-                     thinning=0.0, calibrate=False)
+BRIEF = prs.Training(
+    warm_start_steps=0,
+    steps=4,
+    batch_size=2,
+    simulations=False,
+    optimizer="adam",
+    thinning=0.0,
+    calibrate=False,
+)
 
 
 def _step(params, state, inputs):
@@ -145,7 +152,9 @@ def python(*arguments, cwd=ROOT, fast=False, wait=True, **environment):
     command = [sys.executable, *map(str, arguments)]
     options = {"cwd": cwd, "env": variables, "text": True}
     if not wait:
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, **options)
+        return subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, **options
+        )
     result = subprocess.run(command, capture_output=True, timeout=600, check=False, **options)
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout

@@ -19,11 +19,17 @@ METHODS = {
     "enks": (functools.partial(baselines.enkf, members=MEMBERS, lag=None), True, SAMPLING),
     "etks": (functools.partial(baselines.etkf, members=MEMBERS, lag=None), True, SAMPLING),
     "ienks": (functools.partial(baselines.ienks, members=MEMBERS, lag=2), True, SAMPLING),
-    "ienks, at once": (functools.partial(baselines.ienks, members=MEMBERS, lag=2, shift=3), True, SAMPLING),
+    "ienks, at once": (
+        functools.partial(baselines.ienks, members=MEMBERS, lag=2, shift=3),
+        True,
+        SAMPLING,
+    ),
     "4d-var": (baselines.four_d_var, True, 0.01),
     "particles": (functools.partial(baselines.particle_filter, particles=40_000), False, SAMPLING),
 }
-each_method = pytest.mark.parametrize(("method", "smooths", "tolerance"), METHODS.values(), ids=METHODS)
+each_method = pytest.mark.parametrize(
+    ("method", "smooths", "tolerance"), METHODS.values(), ids=METHODS
+)
 
 
 def assert_matches(found, expected, tolerance):
@@ -42,7 +48,9 @@ def test_the_cases_that_broke_other_libraries(key, method, smooths, tolerance, s
     for name, (system, observations, inputs) in hard_cases().items():
         with subtests.test(name):
             expected = (system.posterior if smooths else system.filtered)(observations, inputs)
-            assert_matches(method(key, system.model(), observations, inputs=inputs), expected, tolerance)
+            assert_matches(
+                method(key, system.model(), observations, inputs=inputs), expected, tolerance
+            )
 
 
 @each_method
@@ -71,9 +79,19 @@ def test_a_hundred_sigma_outlier(key, method, smooths, tolerance):
 def precise_record(steps=1000):
     """A noise variance of 1e-8, with statsmodels' float64 smoother as the oracle."""
     model = decay_model(observation_noise=prs.noise.Gaussian(1e-4))
-    observations = np.asarray(prs.simulate(jax.random.key(3), model, 1, steps).observations[0], float)
+    observations = np.asarray(
+        prs.simulate(jax.random.key(3), model, 1, steps).observations[0], float
+    )
     eye = np.eye(2)
-    oracle = KalmanSmoother(2, 2, design=eye, obs_cov=1e-8 * eye, transition=0.9 * eye, selection=eye, state_cov=0.16 * eye)
+    oracle = KalmanSmoother(
+        2,
+        2,
+        design=eye,
+        obs_cov=1e-8 * eye,
+        transition=0.9 * eye,
+        selection=eye,
+        state_cov=0.16 * eye,
+    )
     oracle.bind(np.ascontiguousarray(observations))
     oracle.initialize_known(np.zeros(2), eye)
     return model, observations, oracle.smooth()
@@ -124,8 +142,14 @@ def test_a_bias_is_estimated_jointly(key, name):
         return np.block([[matrix, np.zeros((3, 2))], [np.zeros((2, 3)), corner * np.eye(2)]])
 
     augmented = Linear(
-        grown(system.A, 1), np.zeros((5, 1)), np.hstack([system.C, np.eye(2)]), grown(system.Q, 0),
-        system.R, np.append(system.mean, [0, 0]), grown(system.P, 4), np.zeros(2),
+        grown(system.A, 1),
+        np.zeros((5, 1)),
+        np.hstack([system.C, np.eye(2)]),
+        grown(system.Q, 0),
+        system.R,
+        np.append(system.mean, [0, 0]),
+        grown(system.P, 4),
+        np.zeros(2),
     )
     mean, std, _ = augmented.posterior(observations, inputs)
     found = method(key, model, observations, inputs=inputs, estimate=True)

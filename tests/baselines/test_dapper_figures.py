@@ -26,12 +26,24 @@ def butterfly():
     [
         (ring, baselines.enkf, {"members": 40, "inflation": 1.06}, 0.22),
         (ring, baselines.etkf, {"members": 24, "inflation": 1.013, "rotation": True}, 0.18),
-        (ring, baselines.letkf, {"members": 7, "inflation": 1.04, "rotation": True, "radius": 4}, 0.22),
+        (
+            ring,
+            baselines.letkf,
+            {"members": 7, "inflation": 1.04, "rotation": True, "radius": 4},
+            0.22,
+        ),
         (butterfly, baselines.etkf, {"members": 10, "inflation": 1.02, "rotation": True}, 0.60),
         (
             butterfly,
             baselines.ienks,
-            {"members": 10, "inflation": 1.02, "rotation": True, "lag": 1, "iterations": 10, "filtering": True},
+            {
+                "members": 10,
+                "inflation": 1.02,
+                "rotation": True,
+                "lag": 1,
+                "iterations": 10,
+                "filtering": True,
+            },
             0.31,
         ),
     ],
@@ -40,7 +52,9 @@ def test_the_documented_score_is_reproduced(setup, method, options, documented):
     model, length, burn_in = setup()
     states, observations = prs.simulate(jax.random.key(1), model, 3, length)
     scores = [
-        prs.diagnostics.rmse(method(jax.random.key(n), model, y, **options).mean[burn_in:], x[burn_in:])
+        prs.diagnostics.rmse(
+            method(jax.random.key(n), model, y, **options).mean[burn_in:], x[burn_in:]
+        )
         for n, (x, y) in enumerate(zip(states, observations, strict=True))
     ]
     # These filters are tuned to the edge of stability, so one run in a few loses track.

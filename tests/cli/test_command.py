@@ -9,7 +9,7 @@ from prsmoother_jax.cli.config import load_config
 from prsmoother_jax.cli.main import main
 
 pytestmark = pytest.mark.xdist_group("command")
-NAME = "<b>$a_{ & \"x\"</b>"
+NAME = '<b>$a_{ & "x"</b>'
 CONFIG = ["--config=model.py:smoke", "--config.family=gauss", "--config.length=6"]
 CONFIG += ["--config.network.rounds=0", "--config.training.warm_start_steps=0"]
 SMOOTH = ["smooth", *CONFIG, "--run=run", "--data=data.nc", "--out=out.nc"]
@@ -119,6 +119,14 @@ def test_a_run_that_does_not_match_is_refused(folder, capsys, file, old, new, me
 
 
 def test_a_value_whose_default_is_none_can_be_overridden(folder):
-    overrides = ["--config.training.slack=0.5", "--config.data.variable=y", "--config.training.calibrate=true"]
+    overrides = [
+        "--config.training.slack=0.5",
+        "--config.data.variable=y",
+        "--config.training.calibrate=true",
+    ]
     values = load_config("model.py", overrides).values
-    assert (values.training.slack, values.data.variable, values.training.calibrate) == (0.5, "y", True)
+    assert (values.training.slack, values.data.variable, values.training.calibrate) == (
+        0.5,
+        "y",
+        True,
+    )

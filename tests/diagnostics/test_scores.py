@@ -33,7 +33,9 @@ def test_exact_samples_look_calibrated_and_narrow_ones_do_not():
     assert diagnostics.coverage(samples, truth) == pytest.approx(0.9, abs=0.01)
     assert diagnostics.coverage(samples / 2, truth) < 0.65
     assert stats.chisquare(diagnostics.rank_histogram(samples, truth)).pvalue > 1e-3
-    assert diagnostics.spread_over_error(0 * truth, 0 * truth + 0.5, truth) == pytest.approx(0.5, abs=0.01)
+    assert diagnostics.spread_over_error(0 * truth, 0 * truth + 0.5, truth) == pytest.approx(
+        0.5, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("count", [30, 20])
@@ -45,7 +47,9 @@ def test_wasserstein_agrees_with_pot(count):
 
 def test_energy_distance_agrees_with_scipy():
     first, second = draws(50), 1 + draws(70)
-    assert diagnostics.energy_distance(first, second) == pytest.approx(stats.energy_distance(first, second))
+    assert diagnostics.energy_distance(first, second) == pytest.approx(
+        stats.energy_distance(first, second)
+    )
 
 
 @pytest.mark.parametrize("noise", [prs.noise.Gaussian(0.5), prs.noise.StudentT(0.5, 2.0)])
@@ -57,6 +61,8 @@ def test_residuals_of_the_truth_are_standard_and_a_bias_shows(key, noise):
         diagnostics.residual_checks(diagnostics.predictive_residuals(model, path, observations))
         for path in (states, states - 0.5)
     )
-    assert (good["mean"], good["rms"], good["autocorrelation"]) == pytest.approx((0, 1, 0), abs=0.07)
+    assert (good["mean"], good["rms"], good["autocorrelation"]) == pytest.approx(
+        (0, 1, 0), abs=0.07
+    )
     assert biased["mean"] > 0.5
     assert biased["autocorrelation"] > 0.25

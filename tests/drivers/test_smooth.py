@@ -17,8 +17,17 @@ def record():
 @pytest.fixture(scope="module")
 def smoother(record):
     network = prs.Network(width=16, depth=1, rounds=1, patch=2)
-    training = prs.Training(warm_start_steps=0, steps=1200, window=16, learning_rate=6e-3, thinning=0.4)
-    return prs.fit(jax.random.key(0), decay_model(), record, family="noisy_gauss", network=network, training=training)
+    training = prs.Training(
+        warm_start_steps=0, steps=1200, window=16, learning_rate=6e-3, thinning=0.4
+    )
+    return prs.fit(
+        jax.random.key(0),
+        decay_model(),
+        record,
+        family="noisy_gauss",
+        network=network,
+        training=training,
+    )
 
 
 def error(posterior, expected):

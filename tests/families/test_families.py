@@ -28,7 +28,9 @@ def test_every_family_trains_with_missing_entries(key, family, preset, geometry)
     windows = np.array(prs.simulate(key, model, 1, 3).observations)
     windows[:, 1, 0] = np.nan
     network = dataclasses.replace(TINY, preset=preset)
-    training = dataclasses.replace(BRIEF, steps=120, round_steps=20, learning_rate=0.01, batch_size=4)
+    training = dataclasses.replace(
+        BRIEF, steps=120, round_steps=20, learning_rate=0.01, batch_size=4
+    )
     smoother = prs.fit(key, model, windows, family=family, network=network, training=training)
     first, last = smoother.history[0], smoother.history[-1]
     assert last["skipped"] == 0
@@ -54,13 +56,19 @@ def test_the_exact_conditionals_make_the_elbo_the_kalman_log_likelihood(key):
     sensed = system.C.T @ inverse(system.R)
     precision, pull, rows = np.zeros((3, 3)), np.zeros(3), []
     for t in reversed(range(6)):
-        precision, pull = precision + sensed @ system.C, pull + sensed @ (observations[t] - system.bias)
+        precision, pull = (
+            precision + sensed @ system.C,
+            pull + sensed @ (observations[t] - system.bias),
+        )
         if t:
             rows.insert(0, (precision, pull, inverse(np.eye(3) + root.T @ precision @ root)))
             passed = system.A.T @ inverse(np.eye(3) + precision @ system.Q)
             precision, pull = passed @ precision @ system.A, passed @ pull
     covariance = inverse(precision + inverse(system.P))
-    mean, factor = covariance @ (pull + inverse(system.P) @ system.mean), np.linalg.cholesky(covariance)
+    mean, factor = (
+        covariance @ (pull + inverse(system.P) @ system.mean),
+        np.linalg.cholesky(covariance),
+    )
 
     def correct(previous, forecast, row):
         precision, pull, covariance = row
@@ -70,8 +78,20 @@ def test_the_exact_conditionals_make_the_elbo_the_kalman_log_likelihood(key):
     def draw(key):
         noise = jax.random.normal(jax.random.fold_in(key, 99), (3,))
         log_initial = standard_log_prob(noise) - np.log(np.diag(factor)).sum()
-        window, contexts = as_window(model, observations, inputs), tuple(map(np.stack, zip(*rows, strict=True)))
-        return draw_corrected(key, model, window, mean + factor @ noise, log_initial, model.process_noise, correct, contexts)
+        window, contexts = (
+            as_window(model, observations, inputs),
+            tuple(map(np.stack, zip(*rows, strict=True))),
+        )
+        return draw_corrected(
+            key,
+            model,
+            window,
+            mean + factor @ noise,
+            log_initial,
+            model.process_noise,
+            correct,
+            contexts,
+        )
 
     draws = jax.jit(jax.vmap(draw))(jax.random.split(key, 2000))
     evidence = system.posterior(observations, inputs)[2]

@@ -65,18 +65,24 @@ def test_importance_resampling_keeps_every_mode(key):
     model = dataclasses.replace(decay_model(process_noise=None), observe=square)
     observed = np.array([[2.5, 2.5]], np.float32)
     smoother = untrained(model, observed, "gauss")
-    rough, refined = (prs.smooth(key, smoother, observed, num_samples=1000, refine=r) for r in (False, True))
+    rough, refined = (
+        prs.smooth(key, smoother, observed, num_samples=1000, refine=r) for r in (False, True)
+    )
     grid = np.linspace(-5, 5, 2001)
     density = stats.norm.pdf(grid) * stats.norm(grid**2, 0.5).pdf(2.5)
     evidence = 2 * np.log(np.trapezoid(density, grid))
     assert refined.method[0] == "importance"
-    assert rough.elbo[0] < refined.elbo[0] == pytest.approx(evidence, abs=4 / np.sqrt(refined.ess[0]))
+    assert (
+        rough.elbo[0] < refined.elbo[0] == pytest.approx(evidence, abs=4 / np.sqrt(refined.ess[0]))
+    )
     quadrants = np.bincount((refined.samples[:, 0] > 0) @ [1, 2]) / 1000
     np.testing.assert_allclose(quadrants, 0.25, atol=0.08)
 
     reference = tempered_reference(key, model, observed, 2048)
     assert reference.log_likelihood == pytest.approx(evidence, abs=0.15)
-    assert np.std(reference.last) == pytest.approx(np.sqrt(density @ grid**2 / density.sum()), rel=0.03)
+    assert np.std(reference.last) == pytest.approx(
+        np.sqrt(density @ grid**2 / density.sum()), rel=0.03
+    )
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -84,7 +90,9 @@ def test_matrix_free_refinement_finds_the_mode_and_bounds_the_evidence(key, nois
     system, inputs = Linear() if noisy else Linear(Q=np.zeros((3, 3))), np.ones((4, 1))
     observations = system.simulate(inputs)
     smoother = untrained(system.model(), observations, "gauss", inputs=inputs)
-    rough, refined = (prs.smooth(key, smoother, observations, inputs=inputs, refine=r) for r in (False, "lbfgs"))
+    rough, refined = (
+        prs.smooth(key, smoother, observations, inputs=inputs, refine=r) for r in (False, "lbfgs")
+    )
     mean, std, evidence = system.posterior(observations, inputs)
     np.testing.assert_allclose((refined.mean - mean) / std, 0, atol=0.02)
     assert rough.elbo[0] < refined.elbo[0] < evidence

@@ -62,7 +62,9 @@ def test_every_spelling_gives_the_clean_record(tmp_path, content):
     np.testing.assert_array_equal(record.time(0), DAYS)
 
 
-@pytest.mark.parametrize("content", ["a,b\n1,2\n,\n3,4\n", "1,2\nNA,NA\n3,4", "t,a,b\n0.1,1,2\n0.2,,\n0.3,3,4"])
+@pytest.mark.parametrize(
+    "content", ["a,b\n1,2\n,\n3,4\n", "1,2\nNA,NA\n3,4", "t,a,b\n0.1,1,2\n0.2,,\n0.3,3,4"]
+)
 def test_the_time_column_and_the_header_are_optional(tmp_path, content):
     record = read(tmp_path / "data.csv", content, UNNAMED)
     np.testing.assert_array_equal(record.values[0], [[1, 2], [np.nan] * 2, [3, 4]])
@@ -72,7 +74,10 @@ def test_the_time_column_and_the_header_are_optional(tmp_path, content):
     ("content", "message"),
     [
         (CLEAN.replace("-14", "-12"), "duplicate time.*line 3 and line 4"),
-        ("t,Höhe,flow\n" + "".join(f"{t},1,2\n" for t in (0, 1, 2, 3.4, 4, 5)), "line 5.*off the grid"),
+        (
+            "t,Höhe,flow\n" + "".join(f"{t},1,2\n" for t in (0, 1, 2, 3.4, 4, 5)),
+            "line 5.*off the grid",
+        ),
         (CLEAN.replace("3.25", "inf"), "line 3.*infinite"),
         (CLEAN.replace("3.25", "high"), "line 3, column 'flow' holds 'high'"),
         (CLEAN[:-3], "line 5.*truncated"),
@@ -109,7 +114,9 @@ def test_netcdf_codings_orders_and_inexact_times(tmp_path, coding, form):
         dataset.createDimension("when", 4)
         time = dataset.createVariable("when", "f4", ["when"])
         time.units, time[:] = "days since 2000-01-01", 8000 + np.array([0, 1, 3, 4]) / 24
-        kind, fill = {"fill": ("f4", -1e3), "default fill": ("f4", None), "packed": ("i2", -32000)}[coding]
+        kind, fill = {"fill": ("f4", -1e3), "default fill": ("f4", None), "packed": ("i2", -32000)}[
+            coding
+        ]
         level = dataset.createVariable("level", kind, ["station", "when"], fill_value=fill)
         if coding == "packed":
             level.scale_factor, level.add_offset = 0.25, 100.0
@@ -124,7 +131,9 @@ def test_a_large_stack_is_streamed_in_any_dimension_order(tmp_path, monkeypatch)
     monkeypatch.setattr(labelled, "MAX_VALUES", 8)
     stack = np.arange(30.0).reshape(3, 5, 2)
     stack[2, 0, 0] = np.inf
-    xr.DataArray(stack, dims=("window", "time", "sensor"), name="y").T.to_netcdf(tmp_path / "data.nc")
+    xr.DataArray(stack, dims=("window", "time", "sensor"), name="y").T.to_netcdf(
+        tmp_path / "data.nc"
+    )
     source = read(tmp_path / "data.nc", expected=UNNAMED)
     windows = for_training(UNNAMED.model, source, None).tiles
     assert not isinstance(source.values, np.ndarray)
@@ -175,7 +184,7 @@ def test_gaps_in_any_calendar_become_missing_steps(frequency):
 def test_the_models_time_step_decides_the_grid():
     frame = pd.DataFrame(np.ones((3, 2)), [0.0, 1.0, 2.0])
     assert as_observations(Expected.of(decay_model(time_step=0.5)), frame).lengths == [5]
-    with pytest.raises(prs.InputError, match="off the grid of step 0.3"):
+    with pytest.raises(prs.InputError, match=r"off the grid of step 0\.3"):
         as_observations(Expected.of(decay_model(time_step=0.3)), frame)
 
 

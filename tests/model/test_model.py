@@ -31,7 +31,9 @@ def test_a_bad_model_is_refused_with_its_cause(change, message):
 def test_an_impulse_acts_on_the_following_step():
     system, inputs = Linear(), np.array([0.0, 1.0, 0.0, 0.0])
     states = prs.rollout(system.model(), np.zeros(3), 4, inputs=inputs)
-    np.testing.assert_allclose(states, [[0] * 3, [0] * 3, system.B[:, 0], system.A @ system.B[:, 0]], atol=1e-6)
+    np.testing.assert_allclose(
+        states, [[0] * 3, [0] * 3, system.B[:, 0], system.A @ system.B[:, 0]], atol=1e-6
+    )
 
 
 def test_log_joint_is_the_sum_of_its_gaussians():
@@ -77,7 +79,7 @@ def test_a_flat_isotropic_prior_is_white_noise():
 
 
 def test_a_large_jitted_batch_agrees_with_numpy():
-    """jaxlib 0.10.2 gets this wrong by 5%. It runs with XLA's default flags, as a user's code does."""
+    """jaxlib 0.10.2 gets this wrong by 5%. It runs with XLA's default flags."""
     error = python(
         "-c",
         "import jax, numpy as np\n"

@@ -25,7 +25,9 @@ FLOWS = {
 def random_weights(initialise):
     """Random everywhere, since many layers start at zero."""
     generator = np.random.default_rng(0)
-    return jax.tree.map(lambda leaf: 0.1 * generator.normal(size=leaf.shape).astype("f"), jax.eval_shape(initialise))
+    return jax.tree.map(
+        lambda leaf: 0.1 * generator.normal(size=leaf.shape).astype("f"), jax.eval_shape(initialise)
+    )
 
 
 @pytest.mark.parametrize(("flow", "hidden"), FLOWS.values(), ids=FLOWS)

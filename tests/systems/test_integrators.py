@@ -26,13 +26,17 @@ def test_rk4_agrees_with_scipy(size):
     model = prs.systems.lorenz63(interval=0.03) if size == 3 else prs.systems.lorenz96(size)
     rhs = butterfly if size == 3 else lambda x: ring({"forcing": 8}, x, np)
     # RK4's error is about (0.006 * 15)^4 / 120 of the state, close to float32's rounding.
-    np.testing.assert_allclose(prs.rollout(model, start, 2)[1], scipy_step(rhs, start, 0.03), atol=5e-5)
+    np.testing.assert_allclose(
+        prs.rollout(model, start, 2)[1], scipy_step(rhs, start, 0.03), atol=5e-5
+    )
 
 
 def test_ode_converges_at_fourth_order():
     start, params = 2 * np.random.default_rng(0).normal(size=6), {"forcing": 8.0}
     exact = scipy_step(lambda x: ring(params, x, np), start, 0.4)
-    errors = [np.linalg.norm(prs.ode(ring, 0.4, n)(params, jnp.array(start)) - exact) for n in (8, 16)]
+    errors = [
+        np.linalg.norm(prs.ode(ring, 0.4, n)(params, jnp.array(start)) - exact) for n in (8, 16)
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.4)
 
 
@@ -59,7 +63,9 @@ def test_an_external_simulator_differentiates_trains_and_refines(key):
     fields = vars(native) | {"step": prs.external_step(forward, adjoint)}
     external = prs.Model(**fields)
     gradient = jax.jit(jax.grad(lambda model, x: jnp.sum(prs.rollout(model, x, 4) ** 2), (0, 1)))
-    for ours, theirs in zip(*(jax.tree.leaves(gradient(m, jnp.ones(2))) for m in (external, native)), strict=True):
+    for ours, theirs in zip(
+        *(jax.tree.leaves(gradient(m, jnp.ones(2))) for m in (external, native)), strict=True
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
     record = prs.simulate(key, native, 1, 3).observations[0]

@@ -9,7 +9,7 @@ import prsmoother_jax as prs
 
 
 def reference_window(vorticity, reynolds, steps):
-    """Explicit RK4 at step 0.005, on jax-cfd's advection, viscosity and drag. Its axes are (x, y)."""
+    """Explicit RK4 at 0.005 on jax-cfd's advection, viscosity and drag, whose axes are (x, y)."""
     size = len(vorticity)
     grid = grids.Grid((size, size), domain=((0, 2 * np.pi),) * 2)
     equation = equations.NavierStokes2D(1 / reynolds, grid, drag=0.1, smooth=False)
@@ -80,7 +80,9 @@ def test_gradients_match_finite_differences(key):
 def test_what_a_gradient_stores_does_not_grow_with_the_substeps():
     def stored(substeps):
         model = prs.systems.kolmogorov(16, substeps=substeps)
-        saved = jax.eval_shape(lambda x: jax.vjp(lambda x: prs.rollout(model, x, 5), x)[1], jnp.ones((16, 16)))
+        saved = jax.eval_shape(
+            lambda x: jax.vjp(lambda x: prs.rollout(model, x, 5), x)[1], jnp.ones((16, 16))
+        )
         return sum(leaf.size for leaf in jax.tree.leaves(saved))
 
     assert stored(2) == stored(32)

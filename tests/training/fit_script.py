@@ -40,12 +40,25 @@ def counting(self, indices):
 Trainer.run, Windows.take = dying, counting
 windows = np.random.default_rng(0).normal(size=(24, 4, 2))
 training = prs.Training(
-    warm_start_steps=0, steps=8, batch_size=8, round_steps=2, checkpoint_seconds=0, calibrate=False, thinning=0.0, debias=True
+    warm_start_steps=0,
+    steps=8,
+    batch_size=8,
+    round_steps=2,
+    checkpoint_seconds=0,
+    calibrate=False,
+    thinning=0.0,
+    debias=True,
 )
 key, model = jax.random.key(0), decay_model(prs.learn(0.5))
-smoother = prs.fit(key, model, windows, family="noisy_gauss", network=TINY, training=training, run=run)
+smoother = prs.fit(
+    key, model, windows, family="noisy_gauss", network=TINY, training=training, run=run
+)
 read = largest[0]
 mean = prs.smooth(key, smoother, windows[:3]).mean
 if jax.process_index() == 0:
-    leaves = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves((smoother.params, smoother.weights))])
-    np.savez(out, leaves=leaves, elbo=[entry["elbo"] for entry in smoother.history], mean=mean, read=read)
+    leaves = np.concatenate(
+        [np.ravel(leaf) for leaf in jax.tree.leaves((smoother.params, smoother.weights))]
+    )
+    np.savez(
+        out, leaves=leaves, elbo=[entry["elbo"] for entry in smoother.history], mean=mean, read=read
+    )

@@ -16,7 +16,16 @@ WINDOWS = np.random.default_rng(0).normal(size=(8, 4, 2))
 def fit(model=None, windows=WINDOWS, run=None, overwrite=False, **changes):
     training = dataclasses.replace(BRIEF, **changes)
     model = model or decay_model(prs.learn(0.5))
-    return prs.fit(jax.random.key(0), model, windows, family="gauss", network=TINY, training=training, run=run, overwrite=overwrite)
+    return prs.fit(
+        jax.random.key(0),
+        model,
+        windows,
+        family="gauss",
+        network=TINY,
+        training=training,
+        run=run,
+        overwrite=overwrite,
+    )
 
 
 def test_accumulation_gives_the_whole_batchs_result():
@@ -35,9 +44,20 @@ def fragile_fit(share, **options):
     model = prs.Model(**fields | {"observe": lambda params, state, inputs: state})
     inputs = np.zeros((8, 4, 1))
     inputs[-round(8 * share) :] = 1.6
-    training = dataclasses.replace(BRIEF, steps=100, round_steps=5, checkpoint_seconds=0, parameter_rate=0.05)
+    training = dataclasses.replace(
+        BRIEF, steps=100, round_steps=5, checkpoint_seconds=0, parameter_rate=0.05
+    )
     windows = 0.1 * WINDOWS + 3 * 2.0 ** np.arange(4)[:, None]
-    return prs.fit(jax.random.key(0), model, windows, inputs=inputs, family="gauss", network=TINY, training=training, **options)
+    return prs.fit(
+        jax.random.key(0),
+        model,
+        windows,
+        inputs=inputs,
+        family="gauss",
+        network=TINY,
+        training=training,
+        **options,
+    )
 
 
 def test_non_finite_steps_are_skipped_and_counted():
@@ -80,7 +100,9 @@ def test_results_do_not_depend_on_units():
 
     def smoothed(unit):
         key, model = jax.random.key(0), decay_model(prs.learn(0.5), unit, process_noise=None)
-        smoother = prs.fit(key, model, windows * unit, family="noisy_gauss", network=network, training=training)
+        smoother = prs.fit(
+            key, model, windows * unit, family="noisy_gauss", network=network, training=training
+        )
         return prs.smooth(key, smoother, windows * unit).mean / unit
 
     expected = smoothed(np.ones(2))
@@ -88,7 +110,9 @@ def test_results_do_not_depend_on_units():
 
 
 def test_thinning_makes_every_kind_of_gap(key):
-    thinned = jax.jit(jax.vmap(lambda key: thin(key, jnp.ones((20, 6)), 0.5)))(jax.random.split(key, 400))
+    thinned = jax.jit(jax.vmap(lambda key: thin(key, jnp.ones((20, 6)), 0.5)))(
+        jax.random.split(key, 400)
+    )
     missing = np.isnan(thinned)
     assert 0.3 < missing.any((1, 2)).mean() < 0.55
     assert missing.all(1).any()  # A sensor that is out for the whole window.

@@ -14,7 +14,9 @@ pytestmark = pytest.mark.xdist_group("processes")
 
 
 def fit(folder, *options, devices=1, wait=True):
-    return python(SCRIPT, "run", "out.npz", *options, cwd=folder, wait=wait, JAX_NUM_CPU_DEVICES=str(devices))
+    return python(
+        SCRIPT, "run", "out.npz", *options, cwd=folder, wait=wait, JAX_NUM_CPU_DEVICES=str(devices)
+    )
 
 
 def killed(process):
@@ -78,10 +80,12 @@ def test_two_hosts_match_one_after_a_host_is_killed(tmp_path, expected):
 def test_elbo_works_under_a_users_pmap():
     python(
         "-c",
-        "import jax, numpy as np, prsmoother_jax as prs, support\n"
-        "windows, keys = np.random.default_rng(0).normal(size=(4, 3, 2)), jax.random.split(jax.random.key(0), 4)\n"
-        "smoother = prs.init(keys[0], support.decay_model(), windows, family='gauss', network=support.TINY)\n"
-        "found, expected = (f(prs.elbo, in_axes=(0, None, 0))(keys, smoother, windows) for f in (jax.pmap, jax.vmap))\n"
-        "np.testing.assert_allclose(found, expected, rtol=1e-5)",
+        "import jax, numpy as np, prsmoother_jax as prs; from support import TINY, decay_model\n"
+        "y = np.random.default_rng(0).normal(size=(4, 3, 2))\n"
+        "keys = jax.random.split(jax.random.key(0), 4)\n"
+        "smoother = prs.init(keys[0], decay_model(), y, family='gauss', network=TINY)\n"
+        "def bounds(over): return over(prs.elbo, in_axes=(0, None, 0))(keys, smoother, y)\n"
+        "np.testing.assert_allclose(bounds(jax.pmap), jax.jit(bounds, static_argnums=0)(jax.vmap),"
+        " rtol=1e-5)",
         JAX_NUM_CPU_DEVICES="4",
     )

@@ -81,7 +81,7 @@ def run_guarded(name: str, work: Callable[[], None]) -> int:
             else:
                 usual(message, category, *place, **options)
 
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         try:
             work()
         except (InputError, OSError, FitError) as error:

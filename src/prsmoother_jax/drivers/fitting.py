@@ -17,14 +17,14 @@ from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network, with_sizes
 from prsmoother_jax.families.smoother import FitRecord, Smoother
 from prsmoother_jax.io import runs
-from prsmoother_jax.io.observations import Expected
+from prsmoother_jax.io.observations import Expected, Observations
 from prsmoother_jax.io.sources import as_observations
 from prsmoother_jax.io.windowing import for_training
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.networks.interface import Layout
 from prsmoother_jax.training.checkpoints import Checkpoints
-from prsmoother_jax.training.data import gather_statistics
+from prsmoother_jax.training.data import Dataset, gather_statistics
 from prsmoother_jax.training.devices import is_lead_host, key_seed, wait_for_hosts
 from prsmoother_jax.training.loop import prepare, train
 from prsmoother_jax.training.options import Training
@@ -58,11 +58,8 @@ def fit(
         InputError: Before any long work, if something cannot be used.
         FitError: If training diverges.
     """
-    seed, options = key_seed(key), _checked_options(model, network, training)
-    directory = None if run is None else Path(run)
-    source = as_observations(Expected.of(model), observations, inputs)
-    data = for_training(model, source, options.window)
-    design = _family(model, family, network, data.tiles.length)
+    seed, directory = key_seed(key), None if run is None else Path(run)
+    source, data, design, options = set_up(model, observations, inputs, family, network, training)
     if directory:
         runs.check_destination(directory, overwrite)
     statistics = gather_statistics(model, data.tiles)
@@ -113,25 +110,28 @@ def init(
     training: Training | None = None,
 ) -> Smoother:
     """The untrained smoother that `fit` would start from, for your own loop over `elbo`."""
-    options = _checked_options(model, network, training)
-    data = for_training(
-        model, as_observations(Expected.of(model), observations, inputs), options.window
-    )
-    design = _family(model, family, network, data.tiles.length)
+    _, data, design, options = set_up(model, observations, inputs, family, network, training)
     statistics = gather_statistics(model, data.tiles)
     trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
     return trainer.smoother(state)
 
 
-def _checked_options(model: Any, network: Any, training: Any) -> Training:
+def set_up(
+    model: Any, observations: Any, inputs: Any, family: str, network: Any, training: Any
+) -> tuple[Observations, Dataset, Family, Training]:
+    """Check the arguments of a fit, and cut its data into windows."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
     for name, value, kind in (("network", network, Network), ("training", training, Training)):
         if not isinstance(value, kind | None):
             raise InputError(f"{name} must be a {kind.__name__}, not {value!r:.60}")
-    return training or Training()
+    options = training or Training()
+    source = as_observations(Expected.of(model), observations, inputs)
+    data = for_training(model, source, options.window)
+    return source, data, choose_family(model, family, network, data.tiles.length), options
 
 
-def _family(model: Model, name: str, network: Network | None, length: int) -> Family:
+def choose_family(model: Model, name: str, network: Network | None, length: int) -> Family:
+    """The family `name`, with networks sized for the model."""
     layout = Layout(model.geometry, model.state_shape)
     return Family(name, with_sizes(network or Network(), layout, length), layout, length)

@@ -78,7 +78,7 @@ def expected_by(smoother: Smoother) -> Expected:
     """The sensors and time step that new data must have."""
     if not isinstance(smoother, Smoother):
         raise InputError(f"a Smoother from fit or load is needed, not a {type(smoother).__name__}")
-    return Expected.of(smoother.model, smoother.record and smoother.record.notes)
+    return Expected.of(smoother.model, smoother.record.notes if smoother.record else None)
 
 
 def smooth_in_parts(

@@ -73,7 +73,7 @@ def backward_pass(
     observed = jnp.concatenate([slopes, misfits[..., None]], -1)
     defects = path[1:] - forecasts
 
-    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         jacobian, defect, data = row
         root, target = future[:, :-1], future[:, -1]
         moved = [root @ noise, root @ jacobian, (target + root @ defect)[:, None]]

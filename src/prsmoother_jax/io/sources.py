@@ -65,10 +65,10 @@ def _from_list(expected: Expected, data: Any, inputs: Any) -> Observations:
         sensors, step = expected.sensors or record.sensors, expected.time_step or record.time_step
         expected = expected._replace(sensors=sensors, time_step=step)
         records.append(record)
-    parts = (
+    values, known, times = (
         [getattr(record, name)[0] for record in records] for name in ("values", "inputs", "times")
     )
-    return Observations("list", *parts, time_step=expected.time_step, sensors=expected.sensors)  # type: ignore[misc]
+    return Observations("list", values, known, times, expected.time_step, expected.sensors)
 
 
 def read_file(path: Path, expected: Expected, options: ReadOptions) -> Observations:
@@ -124,6 +124,7 @@ def _read_netcdf(path: Path, expected: Expected, options: ReadOptions) -> Observ
         raise InputError("it is truncated, damaged or not a NetCDF file") from error
     sentinels = numeric_sentinels(options.sentinels)
     variables = {}
+    values: Any
     for name, stored in dataset.variables.items():
         attributes = {key: stored.getncattr(key) for key in stored.ncattrs()}
         dims, values = (

@@ -27,7 +27,7 @@ class Table(NamedTuple):
     numbers: Callable[[int], np.ndarray]
     times: Callable[[list[int]], np.ndarray]  # From one column, or from a date and a clock time.
     row_name: Callable[[int], str]
-    index: np.ndarray | None = None  # Times that are not among the columns.
+    stamps: np.ndarray | None = None  # Times that are not among the columns.
     rounding: float = 0
 
 
@@ -51,7 +51,7 @@ def from_table(expected: Expected, table: Table, inputs: Any = None) -> Observat
         sensors = match_names(expected.sensors, names, "sensor")
         rest = [column for column in rest if column not in sensors]
     spare = len(rest) - (count if sensors is None else 0)
-    clock = [] if table.index is not None else _time_columns(table, rest, spare, sensors is None)
+    clock = [] if table.stamps is not None else _time_columns(table, rest, spare, sensors is None)
     if sensors is None:
         sensors = [column for column in rest if column not in clock]
     wrong_count = f"the model has {count} sensors, but the data have {{}} columns of them"
@@ -61,7 +61,7 @@ def from_table(expected: Expected, table: Table, inputs: Any = None) -> Observat
     values = np.stack([table.numbers(column) for column in sensors], -1)
     values = values.reshape(len(values), *model.observation_shape)
     try:
-        times = table.times(clock) if clock else table.index
+        times = table.times(clock) if clock else table.stamps
         record = from_array(expected, values, inputs, times, table.row_name, table.rounding)
     except InputError as error:
         guessed = clock and not (names and is_time_name(names[clock[0]]))
@@ -113,7 +113,7 @@ def from_pandas(expected: Expected, frame: Any, inputs: Any = None) -> Observati
         numbers=lambda i: as_array(frame.iloc[:, i], f"the values of column {frame.columns[i]!r}"),
         times=lambda columns: pandas_times([frame.iloc[:, column] for column in columns]),
         row_name="row {}".format,
-        index=None if has_column or counts_rows else pandas_times([frame.index]),
+        stamps=None if has_column or counts_rows else pandas_times([frame.index]),
     )
     return from_table(expected, table, inputs)
 

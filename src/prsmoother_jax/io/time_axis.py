@@ -99,7 +99,9 @@ def _parse_step(step: str) -> tuple[float, bool]:
 
     try:
         if not re.search(r"([MQY][SE]|W)(-\w+)?$", step):
-            if (seconds := pd.Timedelta(step if step[0].isdigit() else f"1{step}").total_seconds()) > 0:
+            if (
+                seconds := pd.Timedelta(step if step[0].isdigit() else f"1{step}").total_seconds()
+            ) > 0:
                 return seconds, False
             raise ValueError(step)
         offset = pd.tseries.frequencies.to_offset(step)

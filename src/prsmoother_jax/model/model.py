@@ -109,9 +109,10 @@ def _as_names(names: Any, what: str) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else names
     if not np.iterable(names) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{what} must be a sequence of names, not {names!r}")
+    names = tuple(names)
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(f"{what} must have distinct names, whatever their letter case")
-    return tuple(names)
+    return names
 
 
 def _output_shape(model: Model, name: str) -> tuple[int, ...]:

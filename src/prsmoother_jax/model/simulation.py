@@ -17,8 +17,8 @@ from prsmoother_jax.model.window import as_inputs, check_count
 class Simulation(NamedTuple):
     """Simulated windows."""
 
-    states: jax.Array  # (window, time, *state)
-    observations: jax.Array  # (window, time, *observation)
+    states: Any  # (window, time, *state)
+    observations: Any  # (window, time, *observation)
 
 
 def draw_start(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:

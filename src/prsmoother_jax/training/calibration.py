@@ -5,6 +5,7 @@ states are integrated out by a Laplace approximation instead, which is exact for
 model. The networks only supply the starting paths.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -96,7 +97,7 @@ def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibrat
         return None
     errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
     free, spread = (
-        jax.tree.map(np.asarray, unravel(v.astype(start.dtype))) for v in (point, errors)
+        jax.tree.map(np.asarray, unravel(jax.numpy.asarray(v))) for v in (point, errors)
     )
     return Calibration(free, spread, -value, count * tiles.length)
 
@@ -128,7 +129,7 @@ def _hessian(cost: Callable[[np.ndarray], float], point: np.ndarray) -> np.ndarr
                 axes[i] *= np.clip(max(rises[i], 1e-9) ** -0.5, 0.05, 5)
                 rises[i] = rise(axes[i])
         local = np.diag(rises)
-        for i, j in zip(*np.tril_indices(len(point), -1), strict=True):
+        for i, j in itertools.combinations(range(len(point)), 2):
             both = rise(axes[i] + axes[j]) - rise(axes[i] - axes[j])
             local[i, j] = local[j, i] = both / 4
         if not final:

@@ -62,9 +62,11 @@ class Packing:
 
     def unpack(self, packed: Packed) -> PyTree:
         """Invert `pack`, for NumPy or traced arrays."""
-        pieces = {}
+        pieces: dict[str, Any] = {}
         for group, array in packed.items():
-            sizes = [math.prod(s) for g, s in zip(self.groups, self.shapes, strict=True) if g == group]
+            sizes = [
+                math.prod(s) for g, s in zip(self.groups, self.shapes, strict=True) if g == group
+            ]
             split = np.split if isinstance(array, np.ndarray) else jnp.split
             pieces[group] = iter(split(array.ravel(), np.cumsum(sizes)[:-1].tolist()))
         leaves = [next(pieces[g]).reshape(s) for g, s in zip(self.groups, self.shapes, strict=True)]
@@ -104,4 +106,4 @@ def apply_gradient(
     for group in packed:
         rate = rates[group if group in rates else group.partition(" ")[0]]
         updates[group] *= rate
-    return optax.apply_updates(packed, updates), state  # type: ignore[return-value]
+    return optax.apply_updates(packed, updates), state

@@ -60,7 +60,9 @@ class Trainer:
 
     def smoother(self, state: TrainState) -> Smoother:
         """The smoother that `state` describes, on the host."""
-        return to_host(with_trainable(to_host(self.template), self.packing.unpack(to_host(state.trainable))))
+        return to_host(
+            with_trainable(to_host(self.template), self.packing.unpack(to_host(state.trainable)))
+        )
 
     def run(
         self, generator: np.random.Generator, state: TrainState, steps: Round, frozen: bool
@@ -111,7 +113,11 @@ class Trainer:
         return state._replace(trainable=trainable, mean_observation=mean.astype(current.dtype))
 
     def _only_networks(self, encoder: float, heads: float) -> dict[str, Any]:
-        held = ["slack", "log_sigma", *(f"free.{name}" for name in learned_leaves(self.template.model))]
+        held = [
+            "slack",
+            "log_sigma",
+            *(f"free.{name}" for name in learned_leaves(self.template.model)),
+        ]
         rates = dict.fromkeys(held, 0.0) | {"encoder": encoder, "heads": heads}
         return {name: np.float32(rate) for name, rate in rates.items()}
 
@@ -191,8 +197,6 @@ class _Draws(NamedTuple):
             window = window._replace(interior=interior)
         signs = np.where(simulated, sign, 1).astype(np.float32)
         return Batch(self.keys[rows], window, pool.states[chosen], simulated, signs)
-
-
 
 
 @jax.jit

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint benchmarks
+
+run: .venv/.core
+	$(BIN)/python -m experiments.l96_40d --config=configs/nonlinear.py
+
+test: .venv/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.run
+
+$(BIN)/uv:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+# Each stamp installs the extra of its name. uv is faster; pip follows a mirror set up for it alone.
+.venv/.%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python $(PACKAGE) || $(BIN)/python -m pip install --quiet $(PACKAGE)
+	touch $@
+
+PACKAGE = -c constraints.txt -e ".$(if $(filter core,$*),,[$*])"

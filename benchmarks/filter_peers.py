@@ -1,0 +1,147 @@
+"""The baselines against DAPPER and NumPy, and the smoother against the baselines."""
+
+import contextlib
+import functools
+import io
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import prsmoother_jax as prs
+from benchmarks.timing import TRAINED, shipped_config, timed, versus
+from experiments.l96_40d import baseline_methods
+from prsmoother_jax import baselines
+from prsmoother_jax.diagnostics import rmse
+
+_BURN_IN = 400
+
+
+def ensembles() -> list[dict[str, Any]]:
+    """1,001 cycles of DAPPER's own Lorenz-96 set-up, on its data, with its statistics off."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        import dapper
+        import dapper.da_methods as da
+        import dapper.stats
+        import dapper.tools.progressbar
+        from dapper.mods.Lorenz96.sakov2008 import HMM
+    dapper.tools.progressbar.disable_progbar = True
+    dapper.set_seed(1)
+    states, observed = HMM.simulate()
+    # DAPPER first observes one step after its prior.
+    window = np.concatenate([np.full((1, 40), np.nan), np.stack(observed)])
+    prior = prs.priors.Normal(np.eye(40)[0], np.sqrt(0.001))
+    model = prs.systems.lorenz96(interval=0.05, substeps=1, prior=prior)
+    mixed: dict[str, Any] = {"rotation": True}
+    cases: dict[str, Any] = {
+        "EnKF": (
+            da.EnKF("PertObs", N=40, infl=1.06),
+            baselines.enkf,
+            {"members": 40, "inflation": 1.06},
+        ),
+        "ETKF": (
+            da.EnKF("Sqrt", N=24, infl=1.02, rot=True),
+            baselines.etkf,
+            mixed | {"members": 24, "inflation": 1.02},
+        ),
+        "LETKF": (
+            da.LETKF(N=7, infl=1.04, rot=True, loc_rad=4),
+            baselines.letkf,
+            mixed | {"members": 7, "inflation": 1.04, "radius": 4},
+        ),
+        "IEnKS": (
+            da.iEnKS("Sqrt", N=24, Lag=4, nIter=3, infl=1.02, rot=True),
+            baselines.ienks,
+            mixed
+            | {"members": 24, "lag": 4, "iterations": 3, "inflation": 1.02, "filtering": True},
+        ),
+    }
+    rows, key = [], jax.random.key(0)
+    for name, (peer, method, options) in cases.items():
+        ours = timed(functools.partial(method, key, model, window, **options))
+        peer.assimilate(HMM, states, observed)
+        errors = (
+            rmse(ours.result.mean[_BURN_IN:], states[_BURN_IN:]),
+            np.mean(peer.stats.err.rms.a[_BURN_IN:]),
+        )
+        assess, dapper.stats.Stats.assess = dapper.stats.Stats.assess, lambda *args, **kwargs: None
+        start = time.perf_counter()
+        peer.assimilate(HMM, states, observed)
+        seconds, dapper.stats.Stats.assess = time.perf_counter() - start, assess
+        rows.append(
+            versus(
+                f"{name} on Lorenz-96",
+                ours,
+                "DAPPER",
+                seconds,
+                10,
+                accuracy="RMSE {:.2f} and {:.2f}".format(*errors),
+            )
+        )
+    return rows
+
+
+def _numpy_filter(observations: np.ndarray, count: int) -> np.ndarray:
+    """The filter's means, in float32 with the particle axis last so that NumPy vectorises."""
+    generator = np.random.default_rng(0)
+    x, log_weights, means = 2 * generator.standard_normal((4, count), np.float32), np.float32(0), []
+
+    def slope(x: np.ndarray) -> np.ndarray:
+        return (np.roll(x, -1, 0) - np.roll(x, 2, 0)) * np.roll(x, 1, 0) - x + 8
+
+    for step, observed in enumerate(observations):
+        for _ in range(5 if step else 0):
+            a = slope(x)
+            b = slope(x + 0.003 * a)
+            c = slope(x + 0.003 * b)
+            x = x + 0.001 * (a + 2 * (b + c) + slope(x + 0.006 * c))
+        log_weights = log_weights - 0.5 * np.sum(((observed[:, None] - x) / 3) ** 2, 0)
+        weights = np.exp(log_weights - log_weights.max())
+        weights /= weights.sum()
+        means.append(x @ weights)
+        if 1 / np.sum(weights**2) < count / 2:
+            positions = (np.arange(count) + generator.random()) / count
+            chosen = np.searchsorted(np.cumsum(weights, dtype=np.float64), positions)
+            x, log_weights = np.take(x, chosen, 1, mode="clip"), np.float32(0)
+    return np.stack(means)
+
+
+def particles() -> list[dict[str, Any]]:
+    """Ten steps of 4-D Lorenz-96."""
+    key, noise = jax.random.key(0), prs.noise.Gaussian(3.0)
+    model = prs.systems.lorenz96(4, prior=prs.priors.Normal(0, 2, (4,)), observation_noise=noise)
+    window = np.asarray(prs.simulate(key, model, 1, 10).observations[0])
+    ours = timed(lambda: baselines.particle_filter(key, model, window, particles=10**6))
+    theirs = timed(lambda: _numpy_filter(window, 10**6))
+    accuracy = f"means differ by {np.abs(ours.result.mean - theirs.result).max():.3f}"
+    return [
+        versus(
+            "Particle filter, 1,000,000 particles",
+            ours,
+            "NumPy",
+            theirs.steady,
+            5,
+            accuracy=accuracy,
+        )
+    ]
+
+
+def one_window() -> list[dict[str, Any]]:
+    """One forward pass against the paper's set-ups of the two baselines, on the nonlinear case."""
+    key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
+    smoother = prs.load(TRAINED / "nonlinear", model)
+    (states,), (window,) = map(np.asarray, prs.simulate(key, model, 1, 50))
+    ours, methods = timed(lambda: prs.smooth(key, smoother, window)), baseline_methods(model, False)
+    rows = []
+    for name, label in (("ienks", "our IEnKS, 512 members"), ("4d_var", "our 4D-Var, 10 restarts")):
+        theirs = timed(functools.partial(methods[name], key, window))
+        accuracy = "RMSE {:.2f} and {:.2f}".format(
+            *(rmse(t.result.mean, states) for t in (ours, theirs))
+        )
+        rows.append(
+            versus(
+                "One 40-D window, 64 samples", ours, label, theirs.steady, 100, accuracy=accuracy
+            )
+        )
+    return rows

@@ -1,0 +1,116 @@
+"""Windows a second, and how cost grows with the problem and with the cores."""
+
+import os
+import subprocess
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import prsmoother_jax as prs
+from benchmarks.timing import ROOT, TRAINED, Timing, shipped_config, timed
+from prsmoother_jax.drivers.fitting import set_up
+from prsmoother_jax.training.data import gather_statistics
+from prsmoother_jax.training.loop import prepare
+from prsmoother_jax.training.rounds import Round
+
+_STEPS = 10
+
+
+def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Timing:
+    """Ten ELBO steps of the nonlinear config, with their simulations and batches."""
+    config = shipped_config(
+        "nonlinear.py", f"training.batch_size={batch}", f"training.round_steps={_STEPS}"
+    )
+    model = prs.systems.lorenz96(size, observe=config.model().observe, spin_up=50)
+    windows = prs.simulate(jax.random.key(0), model, 64, length).observations
+    _, data, family, options = set_up(model, windows, None, **config.fit_options())
+    trainer, state = prepare(
+        [0], model, family, data, gather_statistics(model, data.tiles), options
+    )
+    steps = Round("ELBO", 0, _STEPS, options.steps)
+    return timed(
+        lambda: trainer.run(np.random.default_rng(0), state, steps, False)[0].trainable, 4.0
+    )
+
+
+def rates() -> list[dict[str, Any]]:
+    """40-D Lorenz-96 with 50 steps, on the shipped `nonlinear` weights."""
+    key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
+    smoother = prs.load(TRAINED / "nonlinear", model)
+    states, windows = map(np.asarray, prs.simulate(key, model, 256, 50))
+    roll = jax.jit(jax.vmap(lambda state: prs.rollout(model, state, 50)))
+
+    def smoothing(count: int, refine: bool = False) -> tuple[int, Timing]:
+        return count, timed(lambda: prs.smooth(key, smoother, windows[:count], refine=refine))
+
+    timings = {
+        "rollout": (256, timed(lambda: roll(states[:, 0]))),
+        "ELBO training, batch 8": (8 * _STEPS, training_round()),
+        "smoothing, 64 samples": smoothing(256),
+        "smoothing one window alone": smoothing(1),
+        "refining, 64 samples": smoothing(32, True),
+    }
+    return [
+        {
+            "work": name,
+            "windows/s": count / t.steady,
+            "ms a window": 1e3 * t.steady / count,
+            "compile (s)": t.compilation,
+        }
+        for name, (count, t) in timings.items()
+    ]
+
+
+def growth() -> list[dict[str, Any]]:
+    """The cost of ten times the size, relative to the usual."""
+
+    def flow_gradient(size: int) -> float:
+        model = prs.systems.kolmogorov(size, substeps=4, interval=0.01)
+        gradient = jax.jit(jax.grad(lambda field: jnp.sum(prs.rollout(model, field, 3) ** 2)))
+        field = jax.random.normal(jax.random.key(0), (size, size))
+        return timed(lambda: gradient(field)).steady
+
+    usual = training_round().steady
+    ratios = {
+        "training, state 40 to 400": (10.0, training_round(size=400).steady / usual),
+        "training, window 50 to 500": (10.0, training_round(length=500).steady / usual),
+        "training, batch 8 to 80": (10.0, training_round(batch=80).steady / usual),
+        "Kolmogorov substep gradient, 128 to 400 a side": (
+            (400 / 128) ** 2,
+            flow_gradient(400) / flow_gradient(128),
+        ),
+    }
+    return [
+        {"work": name, "size ratio": size, "cost ratio": cost}
+        for name, (size, cost) in ratios.items()
+    ]
+
+
+def device_scaling() -> list[dict[str, Any]]:
+    """Training throughput in fresh processes that see one device, and then all of them."""
+    rows: list[dict[str, Any]] = []
+    for count in sorted({1, jax.local_device_count()}):
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
+        if jax.default_backend() != "cpu":
+            environment["JAX_CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(count)))
+        command = [sys.executable, "-m", "benchmarks.throughput", str(count)]
+        seconds = float(subprocess.check_output(command, env=environment, cwd=ROOT))
+        rate = 8 * _STEPS / seconds
+        rows.append(
+            {
+                "devices": count,
+                "windows/s": rate,
+                "speed-up": rate / rows[0]["windows/s"] if rows else 1.0,
+            }
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    if sys.platform == "linux" and "JAX_CUDA_VISIBLE_DEVICES" not in os.environ:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+    prs.use_cpu_cores()
+    print(training_round().steady)

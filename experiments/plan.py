@@ -1,0 +1,63 @@
+"""Every run behind docs/results.md."""
+
+from typing import Any, NamedTuple
+
+from experiments import paper
+
+OTHER_L96_FAMILIES = ("flow", "noisy_gauss", "gauss", "mean_field")
+
+
+class Entry(NamedTuple):
+    """One invocation of an experiment."""
+
+    config: str
+    overrides: dict[str, Any]
+    baselines: bool = False
+    timed: bool = False  # Its time and memory are published, so run it on an idle machine.
+
+    def arguments(self) -> list[str]:
+        """What follows `python` on the command line."""
+        module = next((name for name in ("l96_4d", "kolmogorov") if name in self.config), "l96_40d")
+        words = ["-m", f"experiments.{module}", f"--config=configs/{self.config}.py"]
+        words += [f"--config.{name}={value}" for name, value in self.overrides.items()]
+        return words + ["--baselines"] * self.baselines
+
+
+def _steps(warm_start: int, elbo: int) -> dict[str, Any]:
+    return {"training.warm_start_steps": warm_start, "training.steps": elbo, "windows.refined": 0}
+
+
+def _plan() -> dict[str, Entry]:
+    plan = {name: Entry(name, {}, timed=True) for name in paper.L96_CASES}
+    plan |= {f"l96_4d_{steps}step": Entry(f"l96_4d_{steps}step", {}) for steps in (1, 10)}
+    for seed in (1, 2):
+        plan[f"nonlinear-seed{seed}"] = Entry("nonlinear", {"seed": seed, "windows.refined": 0})
+    plan["nonlinear-brief"] = Entry("nonlinear", _steps(1200, 400), timed=True)
+    plan["nonlinear-elbo_alone"] = Entry(
+        "nonlinear", _steps(0, 1600) | {"training.simulations": False}
+    )
+    plan["nonlinear_noisy-forcing"] = Entry(
+        "nonlinear_noisy", _steps(500, 1200) | {"forcing_start": 5.0}
+    )
+    small = {
+        "network.depth": 2,
+        "network.rounds": 1,
+        "training.learn_slack": True,
+        "training.thinning": 0,
+    }
+    small |= {"training.debias": False, "windows.train": 4096, "windows.test": 256}
+    for case in paper.L96_CASES:
+        plan[f"{case}-baselines"] = Entry(case, {}, baselines=True)
+        for family in OTHER_L96_FAMILIES:
+            plan[f"{case}-{family}"] = Entry(case, {"family": family} | _steps(300, 300) | small)
+
+    plan |= {f"kolmogorov_{name}": Entry(f"kolmogorov_{name}", {}) for name in paper.LAYOUTS}
+    realistic = "kolmogorov_realistic"
+    for family in list(paper.KOLMOGOROV_REALISTIC)[1:5]:
+        plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family} | _steps(50, 200))
+    plan[f"{realistic}-baselines"] = Entry(realistic, {}, baselines=True)
+    plan[f"{realistic}-288_windows"] = Entry(realistic, {"windows.train": 288})
+    return plan
+
+
+PLAN = _plan()

@@ -1,0 +1,218 @@
+"""Write docs/results.md from the metrics in experiments/metrics/, and make those that are missing.
+
+python -m experiments.results          rewrite the page
+python -m experiments.results --run    first run every entry that has no metrics file
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments import paper
+from experiments.plan import OTHER_L96_FAMILIES, PLAN
+from experiments.scoring import number
+
+ROOT = Path(__file__).resolve().parent.parent
+METRICS = ROOT / "experiments" / "metrics"
+Metrics = dict[str, dict[str, Any]]
+
+
+def _table(header: list[str], rows: Iterable[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _cell(found: dict[str, Any] | None, score: str, theirs: Any = None) -> str:
+    ours = number(found.get(score)) if found else "not run"
+    return ours if theirs is None else f"{ours} ({theirs:g})"
+
+
+def _four_d(metrics: Metrics) -> str:
+    def row(name: str) -> list[str]:
+        cells = [name.replace("_", " ")]
+        for steps in (1, 10):
+            found = metrics.get(f"l96_4d_{steps}step", {}).get("methods", {}).get(name)
+            theirs = paper.L96_4D.get(name, {}).get(steps, (None, None))
+            cells += [_cell(found, "ed", theirs[0]), _cell(found, "w1", theirs[1])]
+        return cells
+
+    names = ("flow", "flow_refined", "gauss", "mean_field", "enkf", "etkf", "floor")
+    return _table(
+        ["", "ED, one step", "W1, one step", "ED, ten steps", "W1, ten steps"], map(row, names)
+    )
+
+
+def _families(metrics: Metrics, score: str, theirs: dict[str, dict[str, Any]]) -> str:
+    def cell(family: str, case: str) -> str:
+        found = metrics.get(case if family == "noisy_flow" else f"{case}-{family}")
+        return _cell(found, score, theirs.get(family, {}).get(case))
+
+    families = [f for f in ("noisy_flow", *OTHER_L96_FAMILIES) if not theirs or f in theirs]
+    rows = ([f"`{f}`", *(cell(f, case) for case in paper.L96_CASES)] for f in families)
+    return _table(["", *paper.L96_CASES], rows)
+
+
+def _means(metrics: Metrics) -> str:
+    labels = {
+        "4d_var": "4D-Var, the paper's set-up",
+        "4d_var_tuned": "4D-Var, tuned",
+        "ienks": "IEnKS, the paper's set-up",
+        "ienks_tuned": "IEnKS, tuned",
+        "enks": "EnKS",
+    }
+    mains = [metrics.get(case) for case in paper.L96_CASES]
+    rows = [
+        ["`noisy_flow`", *(_cell(found, "rmse_mean") for found in mains)],
+        [
+            "`noisy_flow`, refined",
+            *(_cell(found and found["refined"], "rmse_mean") for found in mains),
+        ],
+    ]
+    for name, label in labels.items():
+        rows.append([label])
+        for case in paper.L96_CASES:
+            found = metrics.get(f"{case}-baselines", {}).get("methods", {}).get(name)
+            cell = _cell(found, "rmse_mean", paper.L96_RMSE.get(name, {}).get(case))
+            rows[-1].append(
+                cell + (f", {found['failed']} failed" if found and found["failed"] else "")
+            )
+    return _table(["", *paper.L96_CASES], rows)
+
+
+def _refined(metrics: Metrics) -> str:
+    scores = ("rmse_sample", "rmse_mean", "spread_over_error", "elbo")
+    rows = []
+    for case in paper.L96_CASES:
+        found = metrics.get(case)
+        rows.append([case, *(_cell(found and found["refined"], score) for score in scores)])
+        rows[-1].append(_cell(found, "spread_over_error"))
+    return _table(
+        ["", "sample RMSE", "mean RMSE", "spread / error", "ELBO", "spread / error before"], rows
+    )
+
+
+def _variants(metrics: Metrics) -> str:
+    labels = {
+        "nonlinear": "`nonlinear`, seed 0",
+        "nonlinear-seed1": "`nonlinear`, seed 1",
+        "nonlinear-seed2": "`nonlinear`, seed 2",
+        "nonlinear-brief": "`nonlinear`, a short budget",
+        "nonlinear-elbo_alone": "`nonlinear`, the same number of steps on the ELBO alone",
+        "nonlinear_noisy-forcing": "`nonlinear_noisy`, forcing unknown from 5 (truth 8)",
+    }
+    scores = ("rmse_sample", "elbo", "log_sigma_q", "forcing")
+    rows = [
+        [label, *(_cell(metrics.get(name), s) for s in scores)] for name, label in labels.items()
+    ]
+    seeds = [metrics[name] for name in list(labels)[:3] if name in metrics]
+    if len(seeds) == 3:
+        columns = [[found[score] for found in seeds] for score in scores[:3]]
+        spread = [f"{number(np.mean(c))} ± {np.std(c, ddof=1):.2g}" for c in columns]
+        rows.insert(3, ["mean and deviation of the three", *spread, "-"])
+    return _table(["", "sample RMSE", "ELBO", "ln σ_Q", "forcing"], rows)  # noqa: RUF001
+
+
+_KOLMOGOROV_HEADER = ["", "RMSE by rows", "abs. ΔF", "abs. Δ log Re", "bias RMSE"]
+
+
+def _layouts(metrics: Metrics) -> str:
+    def row(layout: str) -> list[str]:
+        found, best = metrics.get(f"kolmogorov_{layout}"), paper.KOLMOGOROV_BEST[layout]
+        cells = [_cell(found, score, best[score]) for score in paper.KOLMOGOROV_SCORES]
+        refined = found and found["refined"]
+        return [layout, *cells, _cell(found, "rmse_mean"), _cell(refined, "rmse_mean")]
+
+    return _table([*_KOLMOGOROV_HEADER, "mean RMSE", "refined"], map(row, paper.LAYOUTS))
+
+
+def _realistic(metrics: Metrics) -> str:
+    classical = metrics.get("kolmogorov_realistic-baselines", {}).get("methods", {})
+    rows = []
+    for name in (*list(paper.KOLMOGOROV_REALISTIC)[1:], "288_windows"):
+        found = metrics.get(f"kolmogorov_realistic-{name}")
+        if name in classical:
+            found = classical[name] | {"rmse_sample_rows": classical[name].get("rmse_mean_rows")}
+        theirs = paper.KOLMOGOROV_REALISTIC.get(name, {})
+        rows.append([name, *(_cell(found, s, theirs.get(s)) for s in paper.KOLMOGOROV_SCORES)])
+    return _table(_KOLMOGOROV_HEADER, rows)
+
+
+def _budgets(metrics: Metrics) -> str:
+    def row(name: str) -> list[str]:
+        found = metrics[name]
+        run = found.get("budgets", {}).get("flow", found)
+        if "steps" not in run:
+            counts = sorted({method["windows"] for method in found["methods"].values()})
+            return [name, "-", "-", " or ".join(map(str, counts))]
+        rehearsals = f" + {run['rehearsals'] * run['steps']}" if run["rehearsals"] else ""
+        steps = f"{run['warm_start_steps']} + {run['steps']}{rehearsals}"
+        return [name, steps, str(run["batch_size"]), str(found["windows"])]
+
+    header = ["entry", "steps: warm start + ELBO + rehearsals", "batch", "test windows"]
+    return _table(header, map(row, (name for name in PLAN if name in metrics)))
+
+
+def _costs(metrics: Metrics) -> str:
+    found = {name: metrics[name] for name, entry in PLAN.items() if entry.timed and name in metrics}
+    rows = (
+        [name, f"{m['seconds'] / 60:.1f}", f"{m['peak_gb']:.1f}", m["hardware"]]
+        for name, m in found.items()
+    )
+    return _table(["entry", "minutes, all included", "peak GB", "hardware"], rows)
+
+
+def render() -> str:
+    """The page."""
+    metrics = {path.stem: json.loads(path.read_text()) for path in METRICS.glob("*.json")}
+    if tuning := [name for name, found in metrics.items() if found["split"] != "test"]:
+        raise ValueError(f"{tuning[0]} was scored on validation windows")
+    template = (ROOT / "experiments" / "results_template.md").read_text(encoding="utf-8")
+    return template.format(
+        four_d=_four_d(metrics),
+        rmse=_families(metrics, "rmse_sample", paper.L96_RMSE),
+        elbo=_families(metrics, "elbo", paper.L96_ELBO),
+        sigma=_families(metrics, "log_sigma_q", paper.L96_LOG_SIGMA_Q),
+        means=_means(metrics),
+        refined=_refined(metrics),
+        variants=_variants(metrics),
+        layouts=_layouts(metrics),
+        realistic=_realistic(metrics),
+        budgets=_budgets(metrics),
+        costs=_costs(metrics),
+    )
+
+
+def run_entry(name: str) -> None:
+    """Run one entry of the plan under runs/, and keep its metrics."""
+    entry, workdir = PLAN[name], ROOT / "runs" / name
+    subprocess.run(
+        [sys.executable, *entry.arguments(), f"--workdir={workdir}"], cwd=ROOT, check=True
+    )
+    METRICS.mkdir(exist_ok=True)
+    shutil.copy(
+        workdir / ("baselines.json" if entry.baselines else "metrics.json"),
+        METRICS / f"{name}.json",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.results", description=__doc__)
+    parser.add_argument(
+        "--run", nargs="*", choices=PLAN, metavar="ENTRY", help="default: all missing"
+    )
+    names = parser.parse_args().run
+    if names is not None:
+        for name in names or [name for name in PLAN if not (METRICS / f"{name}.json").exists()]:
+            run_entry(name)
+    (ROOT / "docs" / "results.md").write_text(render(), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
