@@ -104,6 +104,7 @@ def get_model(config: ConfigDict) -> prs.Model:
         prs.learn(math.log(100.0), scale=1.0),
         prior=prior,
         bias=prs.learn(np.zeros(shape), scale=config.bias_spread),
+        substeps=4,  # A fifth faster than the data's solver, and within 2e-3 of it.
         spin_up=20,  # At the starting parameters a longer one would only reach a steady flow.
     )
 

@@ -93,6 +93,7 @@ def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: 
         config.size,
         jax.tree.map(float, truth.params),
         truth.spin_up,
+        truth.step.substeps,  # type: ignore[attr-defined]
         len(keys),
         pieces,
     ]

@@ -49,7 +49,7 @@ def test_inverse_and_log_determinant_agree_with_autodiff(key, flow, hidden):
 
     jacobian, log_det, back, inverse_log_det = run(weights, draw)
     expected = np.linalg.slogdet(np.reshape(jacobian, (draw.size, -1)).astype(float))[1]
-    assert abs(expected) > 0.01
+    assert np.abs(np.reshape(jacobian, (draw.size, -1)) - np.eye(draw.size)).max() > 0.1
     np.testing.assert_allclose([log_det, inverse_log_det], expected, atol=1e-3)
     np.testing.assert_allclose(back, draw, atol=1e-3)
 

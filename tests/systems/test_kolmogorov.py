@@ -12,7 +12,7 @@ def reference_window(vorticity, reynolds, steps):
     """Explicit RK4 at 0.005 on jax-cfd's advection, viscosity and drag, whose axes are (x, y)."""
     size = len(vorticity)
     grid = grids.Grid((size, size), domain=((0, 2 * np.pi),) * 2)
-    equation = equations.NavierStokes2D(1 / reynolds, grid, drag=0.1, smooth=False)
+    equation = equations.NavierStokes2D(1 / reynolds, grid, drag=0.1, smooth=None)
     kx, ky = (2 * np.pi * np.asarray(k) for k in grid.rfft_mesh())
     kept = np.maximum(np.abs(kx), np.abs(ky)) < (size - 1) // 3 + 0.5
     hyper = 0.1 / (0.005 * (size / 3) ** 4) * (kx**2 + ky**2) ** 2

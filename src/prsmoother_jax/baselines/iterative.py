@@ -145,6 +145,8 @@ def _analyse(
 
     def iterate(carry: Any) -> Any:
         count, _, previous = carry
+        # An ensemble that has shrunk too far would probe only the rounding error.
+        previous = previous._replace(values=jnp.minimum(previous.values, 1e3))
         controls = _updated(previous, prior, local)
         residuals = jax.vmap(misfits)(controls.free, _propagate(model, controls, inputs, active))
         anomalies, innovation = transforms.innovations(model.observation_noise, residuals)

@@ -5,7 +5,7 @@ case where shocks have no effect. Each backward pass gives an affine rule for ev
 a member of the rollout-centred family with full covariances. States are flat (d,) throughout.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,19 @@ from prsmoother_jax.model.linearize import (
 )
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import HALF_LOG_TWO_PI
+from prsmoother_jax.model.priors import EitherPrior, Normal
+from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.rollout import log_likelihood, steered_rollout
 from prsmoother_jax.model.window import Window
 
-# Extra process noise, in units of the starting spread. It lets a rough path heal locally first.
-_ANNEALING = (0.4, 0.08, 0.0)
+# A rough path goes wrong mostly near the window's ends, where it has data on one side only. So the
+# observations are revealed from the middle outwards, under a little extra process noise (in units
+# of the starting spread) that lets the path heal locally. The last stage is the real problem.
+_VISIBLE = (0.4, 0.55, 0.7, 0.85, 1.0, 1.0)
+_EXTRA_NOISE = (0.2, 0.1, 0.1, 0.1, 0.1, 0.0)
+_STAGE_ITERATIONS = 3
 _STEP_SIZES = (1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
-_MAX_ITERATIONS = 30
+_FINAL_ITERATIONS = 15
 
 
 class Policy(NamedTuple):
@@ -133,31 +139,46 @@ def _improve(
 
 
 def find_mode(
-    model: Model, window: Window, path: jax.Array, spread: jax.Array, tolerance: float = 0.2
+    model: Model,
+    window: Window,
+    path: jax.Array,
+    spread: jax.Array,
+    *,
+    tolerance: float = 0.5,
+    gradually: Any = True,
 ) -> Mode:
     """Iterate from `path` (time, *state), whose error is about `spread`, to `tolerance` nats."""
-    path = path.reshape(len(path), -1)
-    noise = process_factor(model)
-    typical = jnp.median(spread.reshape(path.shape), 0)
-    last = len(_ANNEALING) - 1
+    shape, last = model.state_shape, len(_VISIBLE) - 1
+    typical = jnp.median(spread, 0)
+    # While the first observations are hidden, this keeps the first state from wandering.
+    anchor = Normal(path[0], 15 * typical, shape)
+    path, noise = path.reshape(len(path), -1), process_factor(model)
+    time = jnp.arange(len(path)).reshape(-1, *[1] * (window.observations.ndim - 1))
+    observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time) + 1)
+    off_centre = jnp.abs(2 * (time + 0.5) / observed_length - 1)
 
     def iterate(carry: tuple[Mode, jax.Array, jax.Array]) -> tuple[Mode, jax.Array, jax.Array]:
-        mode, level, count = carry
-        extra = jnp.maximum(jnp.array(_ANNEALING)[level] * typical - jnp.diag(noise), 0)
-        mode, gain = _improve(model, window, mode.path, noise + jnp.diag(extra))
-        level = jnp.where(extra.any(), level, last)
-        settled = ~(gain > jnp.where(level < last, max(1.0, 0.01 * path.size), tolerance))
-        hurried = (level < last) & (count >= _MAX_ITERATIONS // 2)
-        return mode, level + (settled | hurried), count + 1
-
-    def unfinished(carry: tuple[Mode, jax.Array, jax.Array]) -> jax.Array:
-        return (carry[1] <= last) & (carry[2] < _MAX_ITERATIONS)
+        mode, stage, count = carry
+        final, visible = stage == last, jnp.array(_VISIBLE)[stage]
+        extra = jnp.maximum(jnp.array(_EXTRA_NOISE)[stage] * typical.ravel() - jnp.diag(noise), 0)
+        mode, gain = _improve(
+            replace(model, prior=EitherPrior(visible < 1, anchor, model.prior, shape)),
+            window._replace(
+                observations=jnp.where(off_centre < visible, window.observations, jnp.nan)
+            ),
+            mode.path,
+            noise + jnp.diag(extra),
+        )
+        done = ~(gain > jnp.where(final, tolerance, max(1.0, 0.015 * path.size)))
+        done |= count + 1 >= jnp.where(final, _FINAL_ITERATIONS, _STAGE_ITERATIONS)
+        return mode, stage + done, jnp.where(done, 0, count + 1)
 
     steps, size = len(path) - 1, path.shape[1]
     matrices = jnp.zeros((steps, size, size))
     blank = Policy(path[0], noise, path[1:], matrices, matrices, matrices)
     start = Mode(path, path[1:], jnp.zeros(()), blank)
-    return jax.lax.while_loop(unfinished, iterate, (start, jnp.array(0), jnp.array(0)))[0]
+    carry = (start, jnp.where(gradually, 0, last), jnp.array(0))
+    return jax.lax.while_loop(lambda carry: carry[1] <= last, iterate, carry)[0]
 
 
 def log_det(factors: jax.Array) -> jax.Array:

@@ -16,6 +16,39 @@ from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
 from prsmoother_jax.model.window import Window
 
 _BLOCKS = 3
+# Caps on the first state's spread along any axis, in units of the amortized posterior's.
+_CAPS = (np.inf, 3.5, 2.2, 1.4)
+
+
+def _capped(mode: Mode, cap: jax.Array) -> Mode:
+    """Narrow the first state's loosest directions to about `cap` (d,).
+
+    Where a sensor saturates, the curvature at the mode promises more room than there is.
+    """
+    factor = mode.policy.first_factor
+    upper = triangular(jnp.concatenate([jnp.eye(len(factor)), factor / cap[:, None]]))
+    return mode._replace(policy=mode.policy._replace(first_factor=factor @ jnp.linalg.inv(upper)))
+
+
+def _best_draws(
+    keys: jax.Array, model: Model, window: Window, mode: Mode, typical: jax.Array
+) -> Draw:
+    """Draws under the cap with the highest ELBO. Caps are tried only while weights are uneven."""
+
+    def draw(number: jax.Array) -> Draw:
+        capped = _capped(mode, jnp.array(_CAPS)[number] * typical)
+        return jax.vmap(lambda key: draw_around(key, model, window, capped))(keys)
+
+    def tighten(carry: tuple[jax.Array, Draw]) -> tuple[jax.Array, Draw]:
+        number, best = carry
+        trial = draw(number)
+        better = ~jnp.isfinite(best.elbo.mean()) | (trial.elbo.mean() > best.elbo.mean())
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        return jnp.where(better & ~(best.log_weight.std() < 10), number + 1, len(_CAPS)), best
+
+    shapes = jax.eval_shape(draw, jnp.array(0))
+    blank = jax.tree.map(lambda leaf: jnp.full(leaf.shape, -jnp.inf, leaf.dtype), shapes)
+    return jax.lax.while_loop(lambda c: c[0] < len(_CAPS), tighten, (jnp.array(0), blank))[1]
 
 
 def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) -> jax.Array:
@@ -92,7 +125,7 @@ def gauss_newton_summary(
     """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
     model = window_model(smoother, window)
     mode = find_mode(model, window, mean, std)
-    draws = jax.vmap(lambda key: draw_around(key, model, window, mode))(step_keys(key, count))
+    draws = _best_draws(step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel())
     summary = summarize(model, window, draws)
     # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
     rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)

@@ -41,7 +41,7 @@ def kolmogorov(
     Args:
         size: Any even grid size from 10 up.
         substeps: RK4 steps an interval. The default keeps them as fine, relative to the grid, as
-            four steps per 0.05 are at size 128.
+            five steps per 0.05 are at size 128. Four lose accuracy only on the fastest flows.
         rematerialize: Keep only one field an interval for gradients, whatever `substeps` is. This
             costs one more forward pass.
     """
@@ -49,7 +49,7 @@ def kolmogorov(
     if size % 2:
         raise InputError(f"the grid size must be even, not {size}")
     if substeps is None:
-        substeps = max(1, math.ceil(interval / 0.0125 * max(size, 64) / 128 - 1e-9))
+        substeps = max(1, math.ceil(interval / 0.01 * max(size, 64) / 128 - 1e-9))
     defaults: dict[str, Any] = {
         "step": _SpectralStep(interval, substeps, rematerialize),
         "observe": identity,

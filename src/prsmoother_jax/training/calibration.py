@@ -62,10 +62,10 @@ def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibrat
     groups = list(batches(seed, devices, tiles, 1, indices))
     offsets = np.cumsum([0] + [group.size for group in groups])
     start, unravel = ravel_pytree(free_values(smoother.model))
-    paths, spreads = rough.mean, rough.std
+    paths, spreads, rough_paths = rough.mean, rough.std, True
 
     def solve(point: np.ndarray) -> tuple[float, np.ndarray]:
-        at = (shared, devices.replicate(point.astype(start.dtype)))
+        at = (shared, *devices.replicate((point.astype(start.dtype), rough_paths)))
         parts = [
             group.map(_laplace, at, extra=(paths[first:], spreads[first:]), vectorize=False)
             for group, first in zip(groups, offsets, strict=False)
@@ -85,7 +85,7 @@ def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibrat
         point = minimize(cost, point, method="COBYQA", bounds=bounds, options=settings).x
         value, modes = solve(point)
         if value < 1e30:
-            paths = modes
+            paths, rough_paths = modes, False
     hessian = _hessian(cost, point)
     if value >= 1e30 or not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian).min() <= 0:
         warnings.warn(
@@ -105,10 +105,10 @@ def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibrat
 def _laplace(
     key: jax.Array, at: PyTree, window: Window, path: jax.Array, spread: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    smoother, point = at
+    smoother, point, gradually = at
     free = ravel_pytree(free_values(smoother.model))[1](point)
     model = window_model(replace(smoother, model=with_free_values(smoother.model, free)), window)
-    mode = find_mode(model, window, path, spread, tolerance=0.005)
+    mode = find_mode(model, window, path, spread, tolerance=0.005, gradually=gradually)
     return log_evidence(mode), mode.path.reshape(path.shape)
 
 

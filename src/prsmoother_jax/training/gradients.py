@@ -88,8 +88,11 @@ def _window_loss(
     loss = jnp.zeros(())
     if row.states is not None:
         loss = jnp.where(row.simulated, sleep_loss(smoother, encoding, row.states), 0.0)
+    logged = loss
+    if row.states is not None:
+        loss /= jax.lax.stop_gradient(jnp.maximum(loss / (_HARD_WINDOW * row.states.size), 1))
     if not objective.use_elbo:
-        return loss, loss
+        return loss, logged
     bound = draw_path(draw_key, smoother, window, encoding).elbo
     weight = 1.0 if row.states is None else _balance(smoother.model, observations, bound)
     return objective.sleep_weight * loss - weight * bound, jnp.where(row.simulated, 0.0, bound)

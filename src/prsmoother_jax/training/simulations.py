@@ -78,6 +78,7 @@ class Simulator(NamedTuple):
                 "the model's own simulations blow up at the current parameters; shorten the "
                 "integrator's step, narrow the prior or start the parameters nearer"
             )
+        good &= ~_far_out(states, good)
         states = states if good.all() else states[good]
         copies = states.shape[1]
         return Pool(
@@ -96,6 +97,13 @@ class Simulator(NamedTuple):
         small = math.prod(model.state_shape) < 4096  # A batch of large states outgrows the cache.
         shared = self.devices.replicate(model)
         return self.devices.map(function, shared, local, *options, vectorize=small)
+
+
+def _far_out(states: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    """Which paths stray ten times further than most: they are blowing up, only more slowly."""
+    flat = states.reshape(len(states), -1)
+    reach = np.abs(flat - np.median(flat[finite, :: max(1, flat.shape[1] // 64)])).max(1)
+    return reach > 10 * np.quantile(reach[finite], 0.75)
 
 
 def _start(model: Model, row: tuple[jax.Array, ...]) -> jax.Array:

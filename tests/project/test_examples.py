@@ -1,0 +1,43 @@
+"""The examples assert their own targets, and the manual's code runs as written."""
+
+import re
+
+import pytest
+from support import ROOT, python
+
+import prsmoother_jax as prs
+
+
+@pytest.mark.parametrize(
+    ("name", "said"), [("lorenz63", "rho = 2"), ("nile", "Kalman"), ("hare_lynx", "delta = ")]
+)
+def test_an_example_meets_its_targets(name, said):
+    assert said in python(f"examples/{name}.py", fast=True)
+
+
+@pytest.mark.parametrize(
+    ("page", "check"),
+    [
+        ("README.md", "assert abs(smoother.params['forcing'] - 8) < 0.3"),
+        (
+            "docs/tutorial.md",
+            "assert abs(smoother.params['rate'] - 0.1) < 0.01 and np.isfinite(bound)\n"
+            "assert str(dry_week.time[0])[:10] == '2024-04-30'",
+        ),
+    ],
+    ids=["readme", "tutorial"],
+)
+def test_a_pages_python_runs(tmp_path, page, check):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert blocks
+    python("-c", "\n".join([*blocks, check]), cwd=tmp_path, fast=True)
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    names = []
+    for name in prs.__all__:
+        inner = getattr(getattr(prs, name), "__all__", None)
+        names += [f"{name}.{each}" for each in inner] if inner else [name]
+    names += [*vars(prs.Training()), *vars(prs.Network())]
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
