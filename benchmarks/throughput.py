@@ -91,19 +91,23 @@ def growth() -> list[dict[str, Any]]:
 
 def device_scaling() -> list[dict[str, Any]]:
     """Training throughput in fresh processes that see one device, and then all of them."""
-    rows: list[dict[str, Any]] = []
-    for count in sorted({1, jax.local_device_count()}):
+
+    def rate(batch: int, count: int) -> float:
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
         if jax.default_backend() != "cpu":
             environment["JAX_CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(count)))
-        command = [sys.executable, "-m", "benchmarks.throughput", str(count)]
-        seconds = float(subprocess.check_output(command, env=environment, cwd=ROOT))
-        rate = 8 * _STEPS / seconds
+        command = [sys.executable, "-m", "benchmarks.throughput", str(count), str(batch)]
+        return batch * _STEPS / float(subprocess.check_output(command, env=environment, cwd=ROOT))
+
+    rows, count = [], jax.local_device_count()
+    for batch in (8, 80):
+        one, every = rate(batch, 1), rate(batch, count)
         rows.append(
             {
-                "devices": count,
-                "windows/s": rate,
-                "speed-up": rate / rows[0]["windows/s"] if rows else 1.0,
+                "batch": batch,
+                "windows/s, 1 device": one,
+                f"on {count}": every,
+                "speed-up": every / one,
             }
         )
     return rows
@@ -113,4 +117,4 @@ if __name__ == "__main__":
     if sys.platform == "linux" and "JAX_CUDA_VISIBLE_DEVICES" not in os.environ:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
     prs.use_cpu_cores()
-    print(training_round().steady)
+    print(training_round(batch=int(sys.argv[2])).steady)

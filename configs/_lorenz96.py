@@ -26,7 +26,7 @@ def base_config(
     config.process_noise = process_noise  # The true value. Fitting learns it from a wrong start.
     config.forcing_start = None  # If set, the forcing is unknown too, and starts here.
     config.split = "test"  # Tune on "validation".
-    config.windows = {"train": 32_768, "test": 1024, "refined": 1024, "baselines": 64}
+    config.windows = {"train": 32_768, "test": 1024, "refined": 1024, "baselines": 32}
     config.network = network
     config.training = {"batch_size": 8, "thinning": 0.03, "calibrate": False} | training
     if preset == "paper":

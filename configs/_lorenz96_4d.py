@@ -22,7 +22,7 @@ def base_config(
     config.samples = 1000
     config.reference_particles = 16_384
     config.other_families = ("gauss", "mean_field")
-    config.other_budget = 0.15  # The share of the steps that the other families get.
+    config.other_budget = 0.1  # The share of the steps that the other families get.
     config.network = network
     # The ELBO alone drops modes, so simulations keep most of the weight.
     config.training = {"thinning": 0.0, "simulation_weight": 10.0, "learning_rate": 3e-4} | training

@@ -63,12 +63,12 @@ def run(experiment: Experiment) -> None:
     experiment.write_metrics(scores | budget(smoother) | {"refined": columns.get("refined")})
 
 
-def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., prs.Posterior]]:
+def baseline_methods(model: prs.Model) -> dict[str, Callable[..., prs.Posterior]]:
     """The paper's two set-ups, and ones tuned on validation windows. All get the true model."""
     weak = model.process_noise is not None
 
     def enks(key: jax.Array, window: Any) -> prs.Posterior:
-        return baselines.enkf(key, model, window, members=2048, lag=None, climatology=True)
+        return baselines.enkf(key, model, window, members=1024, lag=None, climatology=True)
 
     def tuned_4d_var(key: jax.Array, window: Any) -> prs.Posterior:
         start = enks(key, window).mean
@@ -88,7 +88,7 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
         "enks": enks,
         "4d_var_tuned": tuned_4d_var,
         "ienks_tuned": lambda key, window: baselines.ienks(
-            key, model, window, members=512, lag=25, iterations=2 if linear else 1, climatology=True
+            key, model, window, members=256, lag=24, shift=2, iterations=2, climatology=True
         ),
     }
 
@@ -97,7 +97,7 @@ def run_baselines(
     experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
 ) -> None:
     values, results = experiment.values, {}
-    for name, method in baseline_methods(truth, values.observation == "linear").items():
+    for name, method in baseline_methods(truth).items():
         # The paper's set-ups are the slow ones.
         count = max(1, values.windows.baselines // (4 if name in ("4d_var", "ienks") else 1))
         keys = jax.random.split(experiment.key(2), count)

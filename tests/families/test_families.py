@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BRIEF, TINY, Linear, decay_model
+from support import TINY, Linear, decay_model
 
 import prsmoother_jax as prs
 from prsmoother_jax.families.family import FAMILIES
@@ -25,16 +25,27 @@ def test_every_family_trains_with_missing_entries(key, family, preset, geometry)
     prior = prs.priors.Normal(0.0, 1.0, shape)
     model = decay_model(prs.learn(0.9), prior=prior, process_noise=None, geometry=geometry)
     model = dataclasses.replace(model, step=drift)
-    windows = np.array(prs.simulate(key, model, 1, 3).observations)
-    windows[:, 1, 0] = np.nan
-    network = dataclasses.replace(TINY, preset=preset)
-    training = dataclasses.replace(
-        BRIEF, steps=120, round_steps=20, learning_rate=0.01, batch_size=4
+    window = np.random.default_rng(0).normal(size=(3, *shape))
+    window[1, 0] = np.nan
+    smoother = prs.init(
+        key, model, window, family=family, network=dataclasses.replace(TINY, preset=preset)
     )
-    smoother = prs.fit(key, model, windows, family=family, network=network, training=training)
-    first, last = smoother.history[0], smoother.history[-1]
-    assert last["skipped"] == 0
-    assert last["elbo"] > first["elbo"] + 1
+    bound = jax.jit(jax.value_and_grad(lambda smoother: prs.elbo(key, smoother, window)))
+    first = bound(smoother)[0]
+    for _ in range(40):
+        last, gradient = jax.device_get(bound(smoother))
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+        weights = jax.tree.map(
+            lambda w, g: w + 0.002 * np.sign(g), smoother.weights, gradient.weights
+        )
+        smoother = dataclasses.replace(smoother, weights=weights)
+    assert last > first + 1
+    assert gradient.model.params["decay"].value != 0
+    assert all(
+        any(map(np.any, jax.tree.leaves(part)))
+        for part in gradient.weights.values()
+        if jax.tree.leaves(part)
+    )
 
 
 def test_no_correction_gives_the_uncorrected_elbo(key):

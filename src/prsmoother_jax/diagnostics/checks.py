@@ -139,12 +139,12 @@ def _faults(checks: dict[str, float]) -> list[str]:
 
 def _convergence_warnings(smoother: Smoother, notes: dict[str, Any]) -> list[str]:
     history = [entry for entry in notes["history"] if entry["stage"] == "ELBO"]
-    leaves, found = learned_leaves(smoother.model), []
-    if (skipped := notes["history"][-1]["skipped"]) > 0.05 * max(notes["training"]["steps"], 20):
-        found.append(f"Not converged: {skipped} steps were skipped as non-finite.")
     if len(history) < 4:
-        return [*found, "Not converged: the ELBO stage was too short to tell. Train for longer."]
-    earlier = history[int(0.7 * len(history))]
+        return ["Not converged: the ELBO stage was too short to tell. Train for longer."]
+    earlier, last = history[int(0.7 * len(history))], history[-1]
+    leaves, found = learned_leaves(smoother.model), []
+    if last["skipped"] - earlier["skipped"] > 0.05 * (last["step"] - earlier["step"]):
+        found.append(f"Not converged: {last['skipped']} steps were skipped as non-finite.")
     for name, value in earlier["parameters"].items():
         before = replace(leaves[name], value=np.asarray(value))
         moved = float(np.max(np.abs(before.to_free() - leaves[name].to_free())))

@@ -15,7 +15,7 @@ from prsmoother_jax.model.priors import EitherPrior, Normal
 from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
-from prsmoother_jax.networks.interface import Encoding
+from prsmoother_jax.networks.interface import Encoding, Guess
 
 # The guesses are scaffolding for the posterior, so an entry of theirs counts for less than a nat.
 _GUESS_WEIGHT = 0.1
@@ -109,17 +109,30 @@ def elbo(
     return jnp.mean(draw_paths(key, smoother, window, num_samples).elbo)
 
 
+def _guess_loss(smoother: Smoother, guess: Guess, states: jax.Array) -> jax.Array:
+    """A Laplace loss, which picks one sign of an ambiguous state rather than average the two."""
+    mean, log_scale = guess
+    misfit = jnp.abs(states[: len(mean)] - mean) * jnp.exp(-log_scale)
+    return jnp.sum(misfit + log_scale - jnp.log(smoother.scaling.state_scale))
+
+
+def rough_guess_loss(smoother: Smoother, encoding: Encoding, states: jax.Array) -> jax.Array:
+    """The loss of all guesses but the last, which no gradient of the ELBO reaches.
+
+    `states` is a simulation or, for a real window, a draw from its own posterior.
+    """
+    losses = [_guess_loss(smoother, guess, states) for guess in encoding.guesses[:-1]]
+    return _ROUGH_GUESS_WEIGHT * sum(losses, jnp.zeros(()))
+
+
 def sleep_loss(smoother: Smoother, encoding: Encoding, states: jax.Array) -> jax.Array:
     """How unlikely the networks find `states` (time, *state) that the model itself simulated.
 
-    This is the sleep phase of wake-sleep, our addition to the paper. The Laplace loss on the
-    guesses makes them pick one sign of an ambiguous state rather than average the two.
+    This is the sleep phase of wake-sleep, our addition to the paper.
     """
-    total = jnp.zeros(())
-    for number, (mean, log_scale) in enumerate(encoding.guesses[::-1]):
-        misfit = jnp.abs(states[: len(mean)] - mean) * jnp.exp(-log_scale) + log_scale
-        misfit -= jnp.log(smoother.scaling.state_scale)
-        total += (_ROUGH_GUESS_WEIGHT if number else _GUESS_WEIGHT) * jnp.sum(misfit)
+    total = rough_guess_loss(smoother, encoding, states)
+    if encoding.guesses:
+        total += _GUESS_WEIGHT * _guess_loss(smoother, encoding.guesses[-1], states)
     if smoother.family.learns_density_from_simulations:
         variables = {"params": smoother.weights["initial"]}
         inverse = smoother.family.initial.apply(variables, encoding, states[0], method="inverse")

@@ -93,7 +93,8 @@ def backward_pass(
 
     last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
     first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
-    factors = jax.vmap(_invert)(rules[..., :size])
+    # One at a time: a batched LAPACK call on every CPU device at once deadlocks XLA's thread pool.
+    factors = jax.lax.map(_invert, rules[..., :size])
     solved = factors @ rules[..., size:]
 
     whitened, slope = value_and_jacobian(

@@ -87,7 +87,7 @@ class SequenceEncoder(nn.Module):
         guesses = [Guess(mean, log_unit + soft_bound(outputs[..., 1], 8.0))]
         evidence = jnp.zeros((*mean.shape, 0))
         for _ in range(self.rounds):
-            mean, log_scale = jax.lax.stop_gradient(guesses[-1])
+            log_scale = jax.lax.stop_gradient(guesses[-1].log_scale)
             path, evidence = gather_evidence(model, scaling, window, guesses[-1])
             level = (path - scaling.state_loc) / scaling.state_scale
             context = jnp.stack([level, 0.5 * (log_scale - log_unit) + 1], -1)
@@ -97,7 +97,6 @@ class SequenceEncoder(nn.Module):
 
             outputs = read(hidden, 2 + NUM_FEATURES)
             move = outputs[..., 0] + 0.4 * jnp.sum(outputs[..., 2:] * evidence, -1)
-            # The path follows the last guess, so let gradients reach that guess as if it were it.
-            mean = path + (guesses[-1].mean - mean) + jnp.exp(log_scale) * move
+            mean = path + jnp.exp(log_scale) * move
             guesses.append(Guess(mean, log_scale - 0.2 + soft_bound(outputs[..., 1], 6.0)))
         return Encoding(hidden, tuple(guesses), evidence)

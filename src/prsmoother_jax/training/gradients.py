@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import draw_path, encode, sleep_loss
+from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import with_free_values
 from prsmoother_jax.model.pytrees import PyTree, replace
@@ -93,9 +93,11 @@ def _window_loss(
         loss /= jax.lax.stop_gradient(jnp.maximum(loss / (_HARD_WINDOW * row.states.size), 1))
     if not objective.use_elbo:
         return loss, logged
-    bound = draw_path(draw_key, smoother, window, encoding).elbo
+    states, bound, *_ = draw_path(draw_key, smoother, window, encoding)
+    own = rough_guess_loss(smoother, encoding, jax.lax.stop_gradient(states))
+    gain = bound - jnp.where(row.simulated, 0.0, own)
     weight = 1.0 if row.states is None else _balance(smoother.model, observations, bound)
-    return objective.sleep_weight * loss - weight * bound, jnp.where(row.simulated, 0.0, bound)
+    return objective.sleep_weight * loss - weight * gain, jnp.where(row.simulated, 0.0, bound)
 
 
 def _balance(model: Model, observations: jax.Array, bound: jax.Array) -> jax.Array:
