@@ -35,6 +35,7 @@ SPELLINGS = {
     "tabs": CLEAN.replace(",", "\t"),
     "titles": "Gauge 7, river side\nExported 2024,,\n\n" + CLEAN,
     "empty rows": CLEAN.replace("3.25\n", "3.25\n\n,,\n") + ",,\n",
+    "units": CLEAN.replace("flow\n", "flow\n,m,m3/s\n,-,-\n"),
     "NA": CLEAN.replace(",,", ",NA,"),
     "sentinel": CLEAN.replace(",,", ",-999.0,"),
     "day first": dates(r"\1/01/2024"),

@@ -36,7 +36,21 @@ def wasserstein(first: Any, second: Any) -> float:
 
         return float(wasserstein_distance_nd(first, second))
     costs = cdist(first, second)
-    # Shifting rows and columns keeps the best assignment, and starts the search near it.
-    reduced = costs - costs.mean(0)
-    reduced -= reduced.min(1, keepdims=True)
-    return float(costs[linear_sum_assignment(reduced - reduced.min(0))].mean())
+    return float(costs[linear_sum_assignment(_reduced(costs))].mean())
+
+
+def _reduced(costs: np.ndarray) -> np.ndarray:
+    """Shift rows and columns by Sinkhorn's potentials.
+
+    That keeps the best assignment, and makes the exact search for it several times faster.
+    """
+    costs = costs - costs.mean(0)
+    costs -= costs.min(1, keepdims=True)
+    costs -= costs.min(0)
+    for blur in (costs.mean() or 1.0) / 4.0 ** np.arange(1, 5):
+        kernel, columns = np.exp(-np.minimum(costs / blur, 60)), np.ones(len(costs))
+        for _ in range(12):
+            columns = 1 / ((1 / (kernel @ columns)) @ kernel)
+        costs -= blur * np.log(columns)
+        costs -= costs.min(1, keepdims=True)
+    return costs

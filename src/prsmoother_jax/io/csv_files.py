@@ -55,7 +55,8 @@ def read_csv(path: Path, expected: Expected, options: ReadOptions) -> Observatio
     delimiter = _delimiter(text)
     header, rows = _split_header(_rows(text, delimiter), options)
     header, rows = _rectangular(header, rows)
-    filled = [row for row in rows if any(row.cells)]
+    filled = [row for row in rows if set(map(str.casefold, row.cells)) - text_values.MISSING_WORDS]
+    filled = filled or [row for row in rows if row.cells]
 
     def table(rows: list[_Row]) -> Table:
         def line(row: int) -> str:
