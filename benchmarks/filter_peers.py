@@ -132,7 +132,7 @@ def one_window() -> list[dict[str, Any]]:
     key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
     smoother = prs.load(TRAINED / "nonlinear", model)
     (states,), (window,) = map(np.asarray, prs.simulate(key, model, 1, 50))
-    ours, methods = timed(lambda: prs.smooth(key, smoother, window)), baseline_methods(model)
+    ours, methods = timed(lambda: prs.smooth(key, smoother, window)), baseline_methods(model, False)
     rows = []
     for name, label in (("ienks", "our IEnKS, 512 members"), ("4d_var", "our 4D-Var, 10 restarts")):
         theirs = timed(functools.partial(methods[name], key, window))

@@ -37,6 +37,7 @@ def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDic
         **{"warm_start_steps": 50, "batch_size": 4, "round_steps": 10, "chains": 8},
         **{"thinning": 0.0, "debias": True, "checkpoint_seconds": 60.0, "warmup": 0.01},
         **{"warm_start_rate": 3e-3, "encoder_share": 1.0, "parameter_rate": 0.04},
+        **{"learning_rate": 3e-3, "simulation_weight": 1.0},
     } | training
     if preset == "paper":
         config.windows.train = 2_880_000

@@ -28,7 +28,12 @@ def base_config(
     config.split = "test"  # Tune on "validation".
     config.windows = {"train": 32_768, "test": 1024, "refined": 1024, "baselines": 32}
     config.network = network
-    config.training = {"batch_size": 8, "thinning": 0.03, "calibrate": False} | training
+    config.training = {
+        "batch_size": 8,
+        "thinning": 0.03,
+        "calibrate": False,
+        "learning_rate": 3e-3,
+    } | training
     if preset == "paper":
         config.windows.train = 10_000_000
         config.network = {"preset": "paper", "dtype": "bfloat16"}

@@ -25,7 +25,12 @@ def base_config(
     config.other_budget = 0.1  # The share of the steps that the other families get.
     config.network = network
     # The ELBO alone drops modes, so simulations keep most of the weight.
-    config.training = {"thinning": 0.0, "simulation_weight": 10.0, "learning_rate": 3e-4} | training
+    config.training = {
+        "thinning": 0.0,
+        "simulation_weight": 10.0,
+        "learning_rate": 3e-4,
+        "encoder_share": 0.5,
+    } | training
     if preset == "paper":
         config.windows.train = 10_000_000
         config.other_budget = 1.0

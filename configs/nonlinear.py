@@ -8,5 +8,4 @@ __all__ = ["get_config", "get_defaults", "get_model", "get_true_model"]
 
 def get_config(preset: str = "tuned") -> ConfigDict:
     training = {"warm_start_steps": 2400, "steps": 800}
-    training |= {"simulation_weight": 3.0, "encoder_share": 0.3}
     return base_config(preset, "nonlinear", 0.0, {"depth": 4}, training)

@@ -63,9 +63,14 @@ def run(experiment: Experiment) -> None:
     experiment.write_metrics(scores | budget(smoother) | {"refined": columns.get("refined")})
 
 
-def baseline_methods(model: prs.Model) -> dict[str, Callable[..., prs.Posterior]]:
+def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., prs.Posterior]]:
     """The paper's two set-ups, and ones tuned on validation windows. All get the true model."""
     weak = model.process_noise is not None
+
+    # Through a saturating sensor, long lags and repeated iterations lock in wrong signs.
+    sliding: dict[str, Any] = {"members": 1024, "lag": 8, "iterations": 1}
+    if linear:
+        sliding = {"members": 256, "lag": 24, "shift": 2, "iterations": 2}
 
     def enks(key: jax.Array, window: Any) -> prs.Posterior:
         return baselines.enkf(key, model, window, members=1024, lag=None, climatology=True)
@@ -88,7 +93,7 @@ def baseline_methods(model: prs.Model) -> dict[str, Callable[..., prs.Posterior]
         "enks": enks,
         "4d_var_tuned": tuned_4d_var,
         "ienks_tuned": lambda key, window: baselines.ienks(
-            key, model, window, members=256, lag=24, shift=2, iterations=2, climatology=True
+            key, model, window, climatology=True, **sliding
         ),
     }
 
@@ -97,7 +102,7 @@ def run_baselines(
     experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
 ) -> None:
     values, results = experiment.values, {}
-    for name, method in baseline_methods(truth).items():
+    for name, method in baseline_methods(truth, values.observation == "linear").items():
         # The paper's set-ups are the slow ones.
         count = max(1, values.windows.baselines // (4 if name in ("4d_var", "ienks") else 1))
         keys = jax.random.split(experiment.key(2), count)

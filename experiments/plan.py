@@ -32,12 +32,14 @@ def _plan() -> dict[str, Entry]:
     plan |= {f"l96_4d_{steps}step": Entry(f"l96_4d_{steps}step", {}) for steps in (1, 10)}
     for seed in (1, 2):
         plan[f"nonlinear-seed{seed}"] = Entry("nonlinear", {"seed": seed, "windows.refined": 0})
-    plan["nonlinear-brief"] = Entry("nonlinear", _steps(1200, 400), timed=True)
+    plan["nonlinear-brief"] = Entry(
+        "nonlinear", _steps(900, 300) | {"windows.train": 4096}, timed=True
+    )
     plan["nonlinear-elbo_alone"] = Entry(
-        "nonlinear", _steps(0, 1600) | {"training.simulations": False}
+        "nonlinear", _steps(0, 1200) | {"training.simulations": False}
     )
     plan["nonlinear_noisy-forcing"] = Entry(
-        "nonlinear_noisy", _steps(500, 1200) | {"forcing_start": 5.0}
+        "nonlinear_noisy", _steps(400, 1000) | {"forcing_start": 5.0}
     )
     small = {
         "network.depth": 2,
@@ -45,11 +47,16 @@ def _plan() -> dict[str, Entry]:
         "training.learn_slack": True,
         "training.thinning": 0,
     }
-    small |= {"training.debias": False, "windows.train": 4096, "windows.test": 256}
+    small |= {
+        "training.debias": False,
+        "windows.train": 4096,
+        "windows.test": 256,
+        "training.learning_rate": 0.001,
+    }
     for case in paper.L96_CASES:
         plan[f"{case}-baselines"] = Entry(case, {}, baselines=True)
         for family in OTHER_L96_FAMILIES:
-            plan[f"{case}-{family}"] = Entry(case, {"family": family} | _steps(300, 300) | small)
+            plan[f"{case}-{family}"] = Entry(case, {"family": family} | _steps(400, 200) | small)
 
     plan |= {f"kolmogorov_{name}": Entry(f"kolmogorov_{name}", {}) for name in paper.LAYOUTS}
     realistic = "kolmogorov_realistic"

@@ -104,7 +104,7 @@ def _variants(metrics: Metrics) -> str:
         "nonlinear-seed1": "`nonlinear`, seed 1",
         "nonlinear-seed2": "`nonlinear`, seed 2",
         "nonlinear-brief": "`nonlinear`, a short budget",
-        "nonlinear-elbo_alone": "`nonlinear`, the same number of steps on the ELBO alone",
+        "nonlinear-elbo_alone": "`nonlinear`, that short budget on the ELBO alone",
         "nonlinear_noisy-forcing": "`nonlinear_noisy`, forcing unknown from 5 (truth 8)",
     }
     scores = ("rmse_sample", "elbo", "log_sigma_q", "forcing")

@@ -38,12 +38,12 @@ def poisoned(params, state, inputs):
     return params["decay"] * state * jnp.sqrt(1 - inputs[0] * params["decay"])
 
 
-def fragile_fit(share, **options):
+def fragile_fit(share, poison=1.6, **options):
     """Windows with a large input give NaN once the decay has grown past 1 / input."""
     fields = vars(decay_model(prs.learn(0.5))) | {"step": poisoned, "inputs": ("poison",)}
     model = prs.Model(**fields | {"observe": lambda params, state, inputs: state})
     inputs = np.zeros((8, 4, 1))
-    inputs[-round(8 * share) :] = 1.6
+    inputs[-round(8 * share) :] = poison
     training = dataclasses.replace(
         BRIEF, steps=100, round_steps=5, checkpoint_seconds=0, parameter_rate=0.05
     )
@@ -70,12 +70,12 @@ def test_non_finite_steps_are_skipped_and_counted():
 
 def test_persistent_divergence_stops_with_advice_and_keeps_a_checkpoint(tmp_path):
     with pytest.raises(prs.FitError, match="Lower the learning rates"):
-        fragile_fit(7 / 8, run=tmp_path)
+        fragile_fit(7 / 8, 2.0, run=tmp_path)
     assert list((tmp_path / "checkpoints").iterdir())
     with pytest.raises(prs.InputError, match="unfinished"):
         prs.load(tmp_path, decay_model())
     with pytest.raises(prs.InputError, match="checksum"):
-        fragile_fit(6 / 8, run=tmp_path)
+        fragile_fit(6 / 8, 2.0, run=tmp_path)
 
 
 def test_a_relative_run_is_logged_loaded_and_never_overwritten_unasked(tmp_path, monkeypatch):

@@ -12,6 +12,9 @@ from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.rollout import log_likelihood, standard_draws, steered_rollout
 from prsmoother_jax.model.window import Window
 
+# Near the posterior, moving a state by one noise width changes the ELBO by about a nat.
+_MAX_PULL = 8.0
+
 
 class Correction(NamedTuple):
     """A step's shock, in units of the process noise: N(shift, factor factor^T) over d entries."""
@@ -30,6 +33,18 @@ class Draw(NamedTuple):
     log_initial: jax.Array  # log q(first state)
 
 
+@jax.custom_vjp
+def _bound_gradient(state: jax.Array, limit: jax.Array) -> jax.Array:
+    """The identity. A path that has lost track would otherwise amplify its gradient chaotically."""
+    return state
+
+
+_bound_gradient.defvjp(
+    lambda state, limit: (state, limit),
+    lambda limit, pull: (jnp.clip(pull, -limit, limit), jnp.zeros_like(limit)),
+)
+
+
 def draw_corrected(
     key: jax.Array,
     model: Model,
@@ -39,10 +54,12 @@ def draw_corrected(
     noise: Gaussian | None,
     correct: Callable[[jax.Array, jax.Array, PyTree], Correction] | None = None,
     contexts: PyTree = None,
+    damped: bool = False,
 ) -> Draw:
     """Roll `first` through the window, shocked as `correct(previous, forecast, context)` says.
 
     Without `correct` the shocks are the process `noise` itself, whose density cancels in the ELBO.
+    `damped` bounds the gradient that flows back through each corrected step.
     """
     draws = None if noise is None else standard_draws(key, len(window.inputs) - 1, (first.size,))
 
@@ -54,7 +71,10 @@ def draw_corrected(
             return forecast + noise.colour(draw.reshape(first.shape)), None
         shift, factor, gate = correct(previous, forecast, context)
         shock = shift + (factor * draw if factor.ndim == 1 else factor @ draw)
-        return forecast + gate * noise.colour(shock.reshape(first.shape)), (shift, factor, shock)
+        state = forecast + gate * noise.colour(shock.reshape(first.shape))
+        if damped:
+            state = _bound_gradient(state, _MAX_PULL / noise.spread(first.shape))
+        return state, (shift, factor, shock)
 
     states, kept = steered_rollout(model, first, window.inputs, steer, (contexts, draws))
     common = log_likelihood(model, states, window) + (model.prior.log_prob(first) - log_initial)

@@ -47,8 +47,10 @@ def first_state(
     return state, standard_log_prob(draw) - log_det
 
 
-def draw_path(key: jax.Array, smoother: Smoother, window: Window, encoding: Encoding) -> Draw:
-    """One path from the amortized posterior."""
+def draw_path(
+    key: jax.Array, smoother: Smoother, window: Window, encoding: Encoding, damped: bool = False
+) -> Draw:
+    """One path from the amortized posterior. `damped` is as for `draw_corrected`."""
     model, noise = window_model(smoother, window), process_noise(smoother)
     first_key, shock_key = jax.random.split(key)
     draw = jax.random.normal(first_key, model.state_shape, float_type())
@@ -73,7 +75,9 @@ def draw_path(key: jax.Array, smoother: Smoother, window: Window, encoding: Enco
         return Correction(shift, jnp.exp(log_factor), 1.0 if smoother.slack is None else active)
 
     rows = jax.tree.map(lambda values: values[1:], (contexts, informed))
-    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
+    return draw_corrected(
+        shock_key, model, window, first, log_initial, noise, correct, rows, damped
+    )
 
 
 def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Draw:

@@ -44,8 +44,9 @@ def describe_values(model: Model) -> dict[str, list[float]]:
 
 @jax.jit
 def _probe(model: Model, draw: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    state = model.prior.colour(draw)
-    return model.advance(state, inputs), model.predict(state, inputs)
+    with jax.default_matmul_precision("highest"):  # So that a GPU agrees with a CPU.
+        state = model.prior.colour(draw)
+        return model.advance(state, inputs), model.predict(state, inputs)
 
 
 def _pattern(size: int, number: int) -> np.ndarray:
@@ -75,7 +76,7 @@ def first_value_difference(stored: dict[str, list[float]], model: Model) -> str 
     current = describe_values(model)
     for name in sorted(stored, key=lambda name: name in ("step", "observe")):
         before, now = np.array(stored[name]), np.array(current[name])
-        tolerance = 1e-3 if name in ("step", "observe") else 1e-5
+        tolerance = 1e-4 if name in ("step", "observe") else 1e-5
         if np.allclose(before, now, 0, tolerance * np.abs(before).max(initial=0)):
             continue
         if name in ("step", "observe"):

@@ -34,7 +34,8 @@ def _combine(guide: Guide, gap: jax.Array, noise: Gaussian) -> tuple[jax.Array, 
     """The product of the process noise and a Gaussian `gap` guide widths from the forecast."""
     relative = noise.spread(gap.shape) / guide.scale
     shift = noise.colour((gap + guide.offset) / (guide.scale * (1 + relative**2)), transpose=True)
-    return shift, guide.log_ratio - 0.5 * jnp.log1p(relative**2)
+    # No good posterior comes near this bound. It keeps a bad one's feedback from overflowing.
+    return jnp.clip(shift, -15, 15), guide.log_ratio - 0.5 * jnp.log1p(relative**2)
 
 
 class SequenceShock(nn.Module):

@@ -93,7 +93,8 @@ def _window_loss(
         loss /= jax.lax.stop_gradient(jnp.maximum(loss / (_HARD_WINDOW * row.states.size), 1))
     if not objective.use_elbo:
         return loss, logged
-    states, bound, *_ = draw_path(draw_key, smoother, window, encoding)
+    damped = row.states is not None and smoother.family.name != "mean_field"
+    states, bound, *_ = draw_path(draw_key, smoother, window, encoding, damped)
     own = rough_guess_loss(smoother, encoding, jax.lax.stop_gradient(states))
     gain = bound - jnp.where(row.simulated, 0.0, own)
     weight = 1.0 if row.states is None else _balance(smoother.model, observations, bound)
@@ -119,12 +120,13 @@ def batch_gradient(
     """The gradient of the mean loss, and the mean of what the log reports."""
 
     def on_device(shared: tuple[Smoother, Packed], rows: Batch) -> tuple[Packed, jax.Array]:
-        def mean_loss(packed: Packed) -> tuple[jax.Array, jax.Array]:
+        def total_loss(packed: Packed) -> tuple[jax.Array, jax.Array]:
             trainable = packing.unpack(packed)
             each = jax.vmap(lambda row: _window_loss(shared[0], trainable, row, objective))(rows)
-            return each[0].mean(), each[1].mean()
+            return each[0].sum(), each[1].mean()
 
-        (loss, reported), gradient = jax.value_and_grad(mean_loss, has_aux=True)(shared[1])
+        (loss, reported), gradient = jax.value_and_grad(total_loss, has_aux=True)(shared[1])
+        gradient = {group: part / len(rows.keys) for group, part in gradient.items()}
         # A non-finite loss spoils the step even if its gradient is finite.
         gradient["encoder"] += (0 * loss).astype(gradient["encoder"].dtype)
         return jax.lax.pmean((gradient, reported), AXIS)

@@ -53,11 +53,11 @@ class Training:
     schedule: str = "linear"
     warmup: float = 0.03
     warm_start_rate: float = 6e-3
-    learning_rate: float = 3e-3
-    encoder_share: float = 0.5
+    learning_rate: float = 2e-3
+    encoder_share: float = 0.3
     parameter_rate: float = 2e-2
     simulations: bool = True
-    simulation_weight: float = 1.0
+    simulation_weight: float = 3.0
     rehearsals: int = 0
     debias: bool = False
     chains: int = 0
