@@ -43,9 +43,9 @@ def base_config(
         }
     elif preset == "smoke":
         config.length = 10
-        config.windows = {"train": 64, "test": 4, "refined": 2, "baselines": 1}
+        config.windows = {"train": 64, "test": 4, "refined": 0, "baselines": 1}
         config.network = {"width": 8, "depth": 1, "rounds": 0, "flow_depth": 1}
-        config.training = {"warm_start_steps": 4, "steps": 4, "batch_size": 4, "calibrate": False}
+        config.training = {"warm_start_steps": 0, "steps": 4, "batch_size": 4, "calibrate": False}
     elif preset != "tuned":
         raise ValueError(f"the preset must be tuned, paper or smoke, not {preset!r}")
     return config

@@ -16,7 +16,7 @@ def convection(params: dict[str, jax.Array], state: jax.Array) -> jax.Array:
 prs.use_cpu_cores()
 keys = jax.random.split(jax.random.key(0), 4)
 model = prs.Model(
-    step=prs.ode(convection, interval=0.05, substeps=2),
+    step=prs.ode(convection, interval=0.05, substeps=3),
     observe=lambda params, state: state[:1],
     prior=prs.priors.Normal([0.0, 0.0, 24.0], 8.0),
     observation_noise=prs.noise.Gaussian(1.0),
@@ -24,10 +24,10 @@ model = prs.Model(
     params={"rho": prs.learn(20.0)},
 )
 truth = dataclasses.replace(model, params={"rho": 28.0})
-(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=2000)
+(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=1000)
 record = jnp.where(jax.random.uniform(keys[1], record.shape) < 0.2, jnp.nan, record)
 
-smoother = prs.fit(keys[2], model, record)
+smoother = prs.fit(keys[2], model, record, training=prs.Training(batch_size=8, window=32))
 posterior = prs.smooth(keys[3], smoother, record, refine=True)
 
 rho, covered = smoother.params["rho"], prs.diagnostics.coverage(posterior.samples, states, 0.9)

@@ -18,6 +18,10 @@ os.environ.setdefault(
 prs.use_cpu_cores()
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name != "test_examples.py")  # The longest go first.
+
+
 def pytest_sessionfinish():
     if _OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)

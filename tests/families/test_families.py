@@ -17,7 +17,7 @@ def drift(params, state):
     return params["decay"] * jnp.roll(state, 1, 0)
 
 
-@pytest.mark.parametrize("geometry", ["ring", "grid"])
+@pytest.mark.parametrize("geometry", ["ring", pytest.param("grid", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("preset", ["tuned", "paper"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_trains_with_missing_entries(key, family, preset, geometry):
@@ -107,7 +107,9 @@ def test_the_exact_conditionals_make_the_elbo_the_kalman_log_likelihood(key):
     draws = jax.jit(jax.vmap(draw))(jax.random.split(key, 2000))
     evidence = system.posterior(observations, inputs)[2]
     np.testing.assert_allclose(draws.log_weight, evidence, atol=1e-4)
-    assert draws.elbo.mean() == pytest.approx(evidence, abs=4 * draws.elbo.std() / np.sqrt(2000))
+    assert draws.elbo.mean() == pytest.approx(
+        evidence, abs=4 * float(draws.elbo.std()) / np.sqrt(2000)
+    )
 
 
 def test_bfloat16_networks_leave_the_simulator_in_float32(key):

@@ -9,7 +9,12 @@ import prsmoother_jax as prs
 
 
 @pytest.mark.parametrize(
-    ("name", "said"), [("lorenz63", "rho = 2"), ("nile", "Kalman"), ("hare_lynx", "delta = ")]
+    ("name", "said"),
+    [
+        ("lorenz63", "rho = 2"),
+        pytest.param("nile", "Kalman", marks=pytest.mark.slow),
+        ("hare_lynx", "delta = "),
+    ],
 )
 def test_an_example_meets_its_targets(name, said):
     assert said in python(f"examples/{name}.py", fast=True)
@@ -19,10 +24,11 @@ def test_an_example_meets_its_targets(name, said):
     ("page", "check"),
     [
         ("README.md", "assert abs(smoother.params['forcing'] - 8) < 0.3"),
-        (
+        pytest.param(
             "docs/tutorial.md",
             "assert abs(smoother.params['rate'] - 0.1) < 0.01 and np.isfinite(bound)\n"
             "assert str(dry_week.time[0])[:10] == '2024-04-30'",
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["readme", "tutorial"],

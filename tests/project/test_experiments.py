@@ -19,7 +19,7 @@ TRAINED = ROOT / "experiments" / "trained"
     ("module", "config", "score", "figure"),
     [
         (l96_40d, "nonlinear_noisy", "log_sigma_q", "window.png"),
-        (l96_4d, "l96_4d_1step", "w1", "marginals.png"),
+        pytest.param(l96_4d, "l96_4d_1step", "w1", "marginals.png", marks=pytest.mark.slow),
         (kolmogorov, "kolmogorov_realistic", "bias_rmse", "fields.png"),
     ],
     ids=["40-D", "4-D", "Kolmogorov"],

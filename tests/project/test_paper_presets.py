@@ -10,7 +10,13 @@ CASES += [
 ]
 
 
-@pytest.mark.parametrize(("name", "family"), CASES)
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        case if case[1] == "noisy_flow" else pytest.param(*case, marks=pytest.mark.slow)
+        for case in CASES
+    ],
+)
 def test_the_full_size_training_step_lowers_for_cuda(name, family):
     step, arguments = training_step(name, family, 8)
     exported = jax.export.export(step, platforms=["cuda"])(*arguments)

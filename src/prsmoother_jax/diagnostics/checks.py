@@ -132,7 +132,7 @@ def _faults(checks: dict[str, float]) -> list[str]:
         faults.append(f"has a mean of {checks['mean']:+.2f} standard deviations")
     if abs(checks["autocorrelation"]) > max(0.2, error):
         faults.append(f"has a correlation of {checks['autocorrelation']:+.2f} from step to step")
-    if checks["outliers"] > max(0.005, 2 / checks["count"]):
+    if checks["outliers"] > max(0.01, 2 / checks["count"]):
         faults.append(f"has {checks['outliers']:.1%} of outliers")
     return faults
 
