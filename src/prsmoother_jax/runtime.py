@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import re
 from importlib.metadata import version
 
 from prsmoother_jax.errors import InputError
@@ -27,7 +28,7 @@ def use_cpu_cores(count: int | None = None) -> None:
 
     JAX otherwise runs small operations on one core. This also tunes XLA, BLAS and the allocator for
     the whole process. Call this before any JAX computation. By
-    default it takes up to 8 cores, and leaves alone a device count set in the environment.
+    default it takes up to 8 cores, or the device count set in the environment.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     if version("jaxlib").startswith("0.10."):  # Other releases may not know the flags, and abort.
@@ -36,9 +37,12 @@ def use_cpu_cores(count: int | None = None) -> None:
     # Each device factorises its own small matrices, so BLAS threads would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_freed_memory()
+    flagged = re.search(r"host_platform_device_count=(\d+)", flags)
+    if count is None and (
+        chosen := os.environ.get("JAX_NUM_CPU_DEVICES") or (flagged and flagged[1])
+    ):
+        count = int(chosen)
     if count is None:
-        if "JAX_NUM_CPU_DEVICES" in os.environ or "host_platform_device_count" in flags:
-            return
         affinity = getattr(os, "sched_getaffinity", None)
         count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_CPU_DEVICES)
     # A batched LAPACK call waits on XLA's thread pool from inside it, so keep one thread spare.
