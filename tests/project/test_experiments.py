@@ -64,3 +64,13 @@ def test_each_metrics_file_comes_from_its_planned_command(path):
     assert json.loads(path.read_text())["command"] == " ".join(
         ["python", *PLAN[path.stem].arguments()]
     )
+
+
+@pytest.mark.slow
+def test_the_kolmogorov_baselines_run_as_oracles_and_jointly(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = [f"--config={ROOT}/configs/kolmogorov_full.py:smoke", "--workdir=.", "--baselines"]
+    assert main("test", kolmogorov.run, arguments) == 0
+    methods = json.loads((tmp_path / "baselines.json").read_text())["methods"]
+    assert [method["failed"] for method in methods.values()] == [0] * 4
+    assert methods["4d_var_oracle"]["rmse_mean_rows"] < methods["4d_var_joint"]["rmse_mean_rows"]
