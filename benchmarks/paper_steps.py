@@ -46,10 +46,12 @@ def training_step(name: str, family: str, batch: int) -> tuple[Callable[..., Any
             *(None, np.zeros(batch, bool), None),
         )
     )
-    template, mesh = Smoother(model, {}, scaling, design), Devices.for_batch(1).mesh
+    template, devices = Smoother(model, {}, scaling, design), Devices.for_batch(1)
 
     def step(packed: Any, state: Any, rows: Batch) -> Any:
-        gradient, _ = batch_gradient(mesh, Objective(True, 0, 0), packing, template, packed, rows)
+        gradient, _ = batch_gradient(
+            devices, Objective(True, 0, 0), packing, template, packed, rows
+        )
         return apply_gradient("adam", packed, state, gradient, dict.fromkeys(packed, 1e-4))
 
     return jax.jit(step), (packed, state, rows)

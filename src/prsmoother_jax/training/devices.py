@@ -37,6 +37,12 @@ class Devices:
     def count(self) -> int:
         return self.mesh.size
 
+    @property
+    def averages_on_host(self) -> bool:
+        """XLA's all-reduce among one process's CPU devices can deadlock, so NumPy stands in."""
+        on_cpus = self.mesh.devices[0].platform == "cpu"
+        return on_cpus and self.count > 1 and jax.process_count() == 1
+
     def local_rows(self, size: int) -> np.ndarray:
         """The rows of a batch of `size` that this host's devices hold."""
         mine = [device.process_index == jax.process_index() for device in self.mesh.devices]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
@@ -15,7 +15,7 @@ from prsmoother_jax.model.parameters import with_free_values
 from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.simulation import draw_observations
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.training.devices import AXIS, as_key, over_windows
+from prsmoother_jax.training.devices import AXIS, Devices, as_key, over_windows, to_host
 from prsmoother_jax.training.optimizer import Packed, Packing
 
 _HARD_WINDOW = 2.0  # Nats an entry. A good posterior spends about 0.6.
@@ -108,17 +108,30 @@ def _balance(model: Model, observations: jax.Array, bound: jax.Array) -> jax.Arr
     return jax.lax.stop_gradient(1 / jnp.maximum((perfect - bound) / (_HARD_WINDOW * entries), 1))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def batch_gradient(
-    mesh: Mesh,
+    devices: Devices,
+    objective: Objective,
+    packing: Packing,
+    smoother: Smoother,
+    packed: Packed,
+    batch: Batch,
+) -> tuple[Packed, Any]:
+    """The gradient of the mean loss, and the mean of what the log reports."""
+    result = _device_gradients(devices, objective, packing, smoother, packed, batch)
+    if devices.averages_on_host:
+        return jax.tree.map(lambda each: each.mean(0), to_host(result))
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _device_gradients(
+    devices: Devices,
     objective: Objective,
     packing: Packing,
     smoother: Smoother,
     packed: Packed,
     batch: Batch,
 ) -> tuple[Packed, jax.Array]:
-    """The gradient of the mean loss, and the mean of what the log reports."""
-
     def on_device(shared: tuple[Smoother, Packed], rows: Batch) -> tuple[Packed, jax.Array]:
         def total_loss(packed: Packed) -> tuple[jax.Array, jax.Array]:
             trainable = packing.unpack(packed)
@@ -129,6 +142,9 @@ def batch_gradient(
         gradient = {group: part / len(rows.keys) for group, part in gradient.items()}
         # A non-finite loss spoils the step even if its gradient is finite.
         gradient["encoder"] += (0 * loss).astype(gradient["encoder"].dtype)
+        if devices.averages_on_host:
+            return jax.tree.map(lambda part: part[None], (gradient, reported))
         return jax.lax.pmean((gradient, reported), AXIS)
 
-    return over_windows(mesh, on_device, PartitionSpec())((smoother, packed), batch)
+    out = PartitionSpec(AXIS) if devices.averages_on_host else PartitionSpec()
+    return over_windows(devices.mesh, on_device, out)((smoother, packed), batch)

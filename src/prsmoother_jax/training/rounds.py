@@ -155,7 +155,7 @@ class Trainer:
             mine = rows[self.devices.local_rows(len(rows))]
             batch = self.devices.shard(draws.batch(mine, self.data, pool, use_elbo, sign))
             part = batch_gradient(
-                self.devices.mesh, objective, self.packing, self.template, state.trainable, batch
+                self.devices, objective, self.packing, self.template, state.trainable, batch
             )
             total = part if options.accumulate == 1 else _add(total, part, 1 / options.accumulate)
         assert total is not None
