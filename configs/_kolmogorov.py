@@ -101,8 +101,8 @@ def get_model(config: ConfigDict) -> prs.Model:
         prior = prs.priors.Isotropic(shape, prs.learn(spectrum, positive=True))
     return _model(
         config,
-        prs.learn(0.1, scale=1.0) if paper else prs.learn(0.1, scale=0.6),
-        prs.learn(math.log(100.0), scale=1.0),
+        prs.learn(0.1, scale=1.0 if paper else 0.6),
+        prs.learn(math.log(100.0), scale=1.0 if paper else 2.0),
         prior=prior,
         bias=prs.learn(np.zeros(shape), scale=config.bias_spread),
         substeps=4,  # A fifth faster than the data's solver, and within 2e-3 of it.

@@ -27,8 +27,8 @@ from prsmoother_jax.model.window import Window
 # A rough path goes wrong mostly near the window's ends, where it has data on one side only. So the
 # observations are revealed from the middle outwards, under a little extra process noise (in units
 # of the starting spread) that lets the path heal locally. The last stage is the real problem.
-_VISIBLE = (0.4, 0.55, 0.7, 0.85, 1.0, 1.0)
-_EXTRA_NOISE = (0.2, 0.1, 0.1, 0.1, 0.1, 0.0)
+_FIRST_VISIBLE = 0.4
+_FIRST_EXTRA_NOISE, _EXTRA_NOISE = 0.2, 0.1
 _STAGE_ITERATIONS = 3
 _STEP_SIZES = (1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
 _FINAL_ITERATIONS = 15
@@ -147,21 +147,29 @@ def find_mode(
     *,
     tolerance: float = 0.5,
     gradually: Any = True,
+    centre: Any = 0.5,
+    stages: Any = 4,
 ) -> Mode:
-    """Iterate from `path` (time, *state), whose error is about `spread`, to `tolerance` nats."""
-    shape, last = model.state_shape, len(_VISIBLE) - 1
+    """Iterate from `path` (time, *state), whose error is about `spread`, to `tolerance` nats.
+
+    If `gradually`, observations are revealed in `stages`, outwards from `centre`, a share of the
+    window.
+    """
+    shape, last = model.state_shape, stages + 1
     typical = jnp.median(spread, 0)
     # While the first observations are hidden, this keeps the first state from wandering.
     anchor = Normal(path[0], 15 * typical, shape)
     path, noise = path.reshape(len(path), -1), process_factor(model)
     time = jnp.arange(len(path)).reshape(-1, *[1] * (window.observations.ndim - 1))
     observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time) + 1)
-    off_centre = jnp.abs(2 * (time + 0.5) / observed_length - 1)
+    off_centre = jnp.abs((time + 0.5) / observed_length - centre) / jnp.maximum(centre, 1 - centre)
 
     def iterate(carry: tuple[Mode, jax.Array, jax.Array]) -> tuple[Mode, jax.Array, jax.Array]:
         mode, stage, count = carry
-        final, visible = stage == last, jnp.array(_VISIBLE)[stage]
-        extra = jnp.maximum(jnp.array(_EXTRA_NOISE)[stage] * typical.ravel() - jnp.diag(noise), 0)
+        final = stage == last
+        visible = 1 - (1 - _FIRST_VISIBLE) * jnp.maximum(1 - stage / stages, 0)
+        share = jnp.where(stage == 0, _FIRST_EXTRA_NOISE, _EXTRA_NOISE * ~final)
+        extra = jnp.maximum(share * typical.ravel() - jnp.diag(noise), 0)
         mode, gain = _improve(
             replace(model, prior=EitherPrior(visible < 1, anchor, model.prior, shape)),
             window._replace(

@@ -16,8 +16,39 @@ from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
 from prsmoother_jax.model.window import Window
 
 _BLOCKS = 3
+# Where each search starts to reveal the observations, and in how many stages.
+_CENTRES, _STAGES = (0.5, 0.5, 0.8, 0.2), (4, 12, 16, 16)
 # Caps on the first state's spread along any axis, in units of the amortized posterior's.
 _CAPS = (np.inf, 3.5, 2.2, 1.4)
+
+
+def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
+    """Whether no few steps in a row miss their observations by more than chance allows."""
+    misfits = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
+    squares = (misfits * model.observation_noise.weight(misfits)) ** 2
+    total, count = (
+        jnp.convolve(part.reshape(len(part), -1).sum(1), jnp.ones(5))
+        for part in (squares, 1.0 - jnp.isnan(window.observations))
+    )
+    return jnp.all(total <= count + 4 * jnp.sqrt(2 * count) + 8)
+
+
+def _best_mode(model: Model, window: Window, mean: jax.Array, std: jax.Array) -> Mode:
+    """Search quickly and then, only while a misfit remains, slowly and from nearer each end."""
+
+    def search(number: jax.Array) -> Mode:
+        centre, stages = jnp.array(_CENTRES)[number], jnp.array(_STAGES)[number]
+        return find_mode(model, window, mean, std, centre=centre, stages=stages)
+
+    def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:
+        number, best = carry
+        trial = search(number)
+        better = (number == 0) | (trial.cost < best.cost)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        return jnp.where(_fits_throughout(model, window, best), len(_CENTRES), number + 1), best
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, jnp.array(0)))
+    return jax.lax.while_loop(lambda c: c[0] < len(_CENTRES), retry, (jnp.array(0), blank))[1]
 
 
 def _capped(mode: Mode, cap: jax.Array) -> Mode:
@@ -124,7 +155,7 @@ def gauss_newton_summary(
 ) -> Summary:
     """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
     model = window_model(smoother, window)
-    mode = find_mode(model, window, mean, std)
+    mode = _best_mode(model, window, mean, std)
     draws = _best_draws(step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel())
     summary = summarize(model, window, draws)
     # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
