@@ -17,7 +17,7 @@ _PAPER_BUDGETS = {  # Batch size and epochs.
 }
 
 
-def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDict:
+def base_config(preset: str, layout: str, training: dict[str, Any], refined: int = 0) -> ConfigDict:
     """`training` holds what the tuned preset sets for this layout."""
     config = ConfigDict()
     config.preset = preset
@@ -29,7 +29,7 @@ def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDic
     config.sensor_noise = 1.0
     config.bias_spread = 3.0
     config.split = "test"  # Tune on "validation".
-    config.windows = {"train": 3072, "test": 96, "refined": 0, "baselines": 4}
+    config.windows = {"train": 3072, "test": 96, "refined": refined, "baselines": 4}
     config.windows_per_trajectory = 256
     config.cache = "runs/data"
     config.network = {}

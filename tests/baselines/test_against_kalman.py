@@ -104,7 +104,9 @@ def test_float32_with_a_thousand_precise_steps(key, name):
     method = {"kalman": baselines.kalman_filter, "rts": baselines.rts_smoother}.get(name)
     found = (method or getattr(baselines, name))(key, model, observations, **options)
     assert found.mean.dtype == np.float32
-    np.testing.assert_allclose(found.mean, expected.smoothed_state.T, atol=2e-5)
+    # A lag adds chance correlations with the next step: an RMS of 1e-4 * sqrt(2 / 64 members).
+    error = np.abs(found.mean - expected.smoothed_state.T)
+    assert (np.sqrt(np.mean(error**2)) if name == "ienks" else error.max()) < 2e-5
     assert np.mean(found.std) == pytest.approx(1e-4, rel=0.02)
     if method:
         assert found.log_likelihood == pytest.approx(expected.llf_obs.sum(), abs=0.5)
