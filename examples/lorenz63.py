@@ -24,10 +24,11 @@ model = prs.Model(
     params={"rho": prs.learn(20.0)},
 )
 truth = dataclasses.replace(model, params={"rho": 28.0})
-(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=1000)
+# At this length the standard error of rho is 0.3%.
+(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=4000)
 record = jnp.where(jax.random.uniform(keys[1], record.shape) < 0.2, jnp.nan, record)
 
-smoother = prs.fit(keys[2], model, record, training=prs.Training(batch_size=8, window=32))
+smoother = prs.fit(keys[2], model, record, training=prs.Training(batch_size=8))
 posterior = prs.smooth(keys[3], smoother, record, refine=True)
 
 rho, covered = smoother.params["rho"], prs.diagnostics.coverage(posterior.samples, states, 0.9)

@@ -29,7 +29,7 @@ from prsmoother_jax.training.evaluation import batches, evaluate
 from prsmoother_jax.training.options import Training
 
 _MAX_STATES, _MAX_PARAMETERS = 16, 12
-_MAX_STEPS = 2048
+_MAX_STEPS = 4096
 _REACH = 5.0  # How far a parameter may move, in its unconstrained units.
 
 
@@ -51,7 +51,7 @@ def wants_calibration(model: Model, options: Training) -> bool:
 
 
 def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibration | None:
-    """Calibrate on up to about 2,048 steps. Warns and returns None if that fails."""
+    """Calibrate on up to about 4,096 steps. Warns and returns None if that fails."""
     from scipy.optimize import minimize
 
     count = min(len(tiles), max(1, _MAX_STEPS // tiles.length))
