@@ -91,16 +91,19 @@ class _SpectralStep(Stepper):
 
     def _integrate(self, params: PyTree, vorticity: jax.Array) -> jax.Array:
         points, h = len(vorticity), self.size
-        squared = sum(k**2 for k in wavenumbers(vorticity.shape))
+        limit = (points - 1) // 3  # The largest |k| whose products cannot alias into the rest.
+        # Rolled by `limit`, the modes that advection couples form one block in the corner.
+        block = np.s_[: 2 * limit + 1, : 2 * limit + 1]
+        squared = np.roll(sum(k**2 for k in wavenumbers(vorticity.shape)), limit, (0, 1))
         hyperviscosity = 0.1 / (0.005 * (points / 3) ** 4)
         rate = jnp.exp(-params["log_reynolds"]) * squared + DRAG + hyperviscosity * squared**2
-        half = jnp.exp(-h / 2 * rate)
+        half = jnp.exp(-h / 2 * rate[block])
         pattern = np.zeros(vorticity.shape)
         pattern[[FORCING_WAVENUMBER, -FORCING_WAVENUMBER], 0] = -FORCING_WAVENUMBER * points**2 / 2
-        forcing = params["forcing"] * pattern
+        forcing = params["forcing"] * np.roll(pattern, limit, (0, 1))
 
-        def slope(spectrum: jax.Array) -> jax.Array:
-            return forcing - _advection(spectrum)
+        def slope(modes: jax.Array) -> jax.Array:
+            return forcing[block] - _advection(modes, points)
 
         def substep(w: jax.Array, _: None) -> tuple[jax.Array, None]:
             first = slope(w)
@@ -110,22 +113,27 @@ class _SpectralStep(Stepper):
             w = half * (half * (w + h / 6 * first) + h / 3 * (second + third)) + h / 6 * fourth
             return w, None
 
-        spectrum, _ = jax.lax.scan(substep, jnp.fft.fft2(vorticity), length=self.substeps)
-        return jnp.fft.ifft2(spectrum).real
+        spectrum = jnp.roll(jnp.fft.fft2(vorticity), limit, (0, 1))
+        coupled, _ = jax.lax.scan(substep, spectrum[block], length=self.substeps)
+        # The other modes only relax, which has a closed form.
+        decay = jnp.exp(-self.interval * rate)
+        spectrum = (decay * spectrum + (1 - decay) / rate * forcing).at[block].set(coupled)
+        return jnp.fft.ifft2(jnp.roll(spectrum, -limit, (0, 1))).real
 
 
-def _advection(spectrum: jax.Array) -> jax.Array:
-    """The spectrum of u . grad(vorticity), in two complex transforms.
+def _advection(modes: jax.Array, points: int) -> jax.Array:
+    """u . grad(vorticity) for a centred block of `modes`, in two complex transforms.
 
     With V = u + iv, Basdevant's form reads u . grad(vorticity) = Im[(d/dx - i d/dy)^2 V^2] / 2.
     """
-    ky, kx = wavenumbers(spectrum.shape)
-    limit = (len(spectrum) - 1) // 3  # The largest |k| whose products cannot alias into the mask.
-    kept = (np.abs(kx) <= limit) & (np.abs(ky) <= limit)
-    to_velocity = kept * (kx + 1j * ky) / np.maximum(kx**2 + ky**2, 1)
-    velocity = jnp.fft.ifft2(to_velocity.astype(spectrum.dtype) * spectrum)
-    term = jnp.fft.fft2(velocity**2) * (kept * 0.25j * (kx - 1j * ky) ** 2).astype(spectrum.dtype)
-    return term + jnp.roll(term[::-1, ::-1], (1, 1), (0, 1)).conj()
+    count, limit = len(modes), len(modes) // 2
+    ky, kx = np.indices(modes.shape) - limit
+    to_velocity = ((kx + 1j * ky) / np.maximum(kx**2 + ky**2, 1)).astype(modes.dtype)
+    velocity = jnp.fft.ifft2(jnp.pad(to_velocity * modes, (0, points - count)))
+    # Squaring doubles the block's offset from the origin.
+    product = jnp.fft.fft2(velocity**2)[limit : limit + count, limit : limit + count]
+    term = product * (0.25j * (kx - 1j * ky) ** 2).astype(modes.dtype)
+    return term + term[::-1, ::-1].conj()
 
 
 @dataclasses.dataclass(frozen=True)
