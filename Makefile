@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
+# uv installs no bytecode, so without a cache every process spends seconds on its imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test test-all lint benchmarks
 
 run: .venv/.core

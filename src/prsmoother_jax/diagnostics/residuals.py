@@ -19,11 +19,11 @@ from prsmoother_jax.model.window import as_window
 
 def normal_scores(model: Model, residuals: Any) -> np.ndarray:
     """Map residuals (..., *observation) so that they are standard normal under any noise."""
-    from scipy.special import ndtri, stdtr
-
     residuals = np.asarray(residuals, np.float64)
     if not isinstance(model.observation_noise, StudentT):
         return residuals
+    from scipy.special import ndtri, stdtr
+
     tail = stdtr(np.asarray(resolve(model.observation_noise.df)), -np.abs(residuals))
     return -np.sign(residuals) * ndtri(np.maximum(tail, 1e-300))
 
