@@ -63,7 +63,9 @@ def _plan() -> dict[str, Entry]:
     for family in list(paper.KOLMOGOROV_REALISTIC)[1:5]:
         plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family} | _steps(50, 200))
     plan[f"{realistic}-baselines"] = Entry(realistic, {}, baselines=True)
-    plan[f"{realistic}-288_windows"] = Entry(realistic, {"windows.train": 288})
+    plan[f"{realistic}-288_windows"] = Entry(
+        realistic, {"windows.train": 288, "training.steps": 600}
+    )
     return plan
 
 
