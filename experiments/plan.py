@@ -13,7 +13,7 @@ class Entry(NamedTuple):
     config: str
     overrides: dict[str, Any]
     baselines: bool = False
-    timed: bool = False  # Its time and memory are published, so run it on an idle machine.
+    timed: bool = False  # Its time and memory are published, so give it its cores to itself.
 
     def arguments(self) -> list[str]:
         """What follows `python` on the command line."""
@@ -58,7 +58,8 @@ def _plan() -> dict[str, Entry]:
         for family in OTHER_L96_FAMILIES:
             plan[f"{case}-{family}"] = Entry(case, {"family": family} | _steps(400, 200) | small)
 
-    plan |= {f"kolmogorov_{name}": Entry(f"kolmogorov_{name}", {}) for name in paper.LAYOUTS}
+    for layout in paper.LAYOUTS:
+        plan[f"kolmogorov_{layout}"] = Entry(f"kolmogorov_{layout}", {}, timed=True)
     realistic = "kolmogorov_realistic"
     for family in list(paper.KOLMOGOROV_REALISTIC)[1:5]:
         plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family} | _steps(50, 200))

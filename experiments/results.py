@@ -126,10 +126,21 @@ def _layouts(metrics: Metrics) -> str:
     def row(layout: str) -> list[str]:
         found, best = metrics.get(f"kolmogorov_{layout}"), paper.KOLMOGOROV_BEST[layout]
         cells = [_cell(found, score, best[score]) for score in paper.KOLMOGOROV_SCORES]
-        refined = found and found["refined"]
-        return [layout, *cells, _cell(found, "rmse_mean"), _cell(refined, "rmse_mean")]
+        return [layout, *cells]
 
-    return _table([*_KOLMOGOROV_HEADER, "mean RMSE", "refined"], map(row, paper.LAYOUTS))
+    return _table(_KOLMOGOROV_HEADER, map(row, paper.LAYOUTS))
+
+
+def _layout_means(metrics: Metrics) -> str:
+    rows = []
+    for layout in paper.LAYOUTS:
+        found = metrics.get(f"kolmogorov_{layout}")
+        results = {layout: found}
+        if found and found["refined"]:
+            results[f"{layout}, refined"] = found["refined"]
+        for label, scores in results.items():
+            rows.append([label, _cell(scores, "rmse_mean"), _cell(scores, "spread_over_error")])
+    return _table(["", "mean RMSE", "spread / error"], rows)
 
 
 def _realistic(metrics: Metrics) -> str:
@@ -183,6 +194,7 @@ def render() -> str:
         refined=_refined(metrics),
         variants=_variants(metrics),
         layouts=_layouts(metrics),
+        layout_means=_layout_means(metrics),
         realistic=_realistic(metrics),
         budgets=_budgets(metrics),
         costs=_costs(metrics),
