@@ -1,21 +1,21 @@
 """The bootstrap particle filter."""
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.baselines import particle_blocks
 from prsmoother_jax.baselines.common import forecast_member, reported
-from prsmoother_jax.baselines.resampling import systematic_indices, weighted_moments
+from prsmoother_jax.baselines.resampling import systematic_indices
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
-
-_CHUNK_VALUES = 4096  # Particles are stepped in chunks that stay in the processor's cache.
 
 
 def particle_filter(
@@ -49,49 +49,62 @@ def particle_filter(
 def _filter(
     key: jax.Array, model: Model, window: Window, threshold: float, count: int, kept: int
 ) -> Posterior:
-    shape = model.state_shape
+    shape, size = model.state_shape, math.prod(model.state_shape)
+    blocks, width = particle_blocks.block_shape(count, size)
     first_key, key = jax.random.split(key)
-    draws = jax.random.normal(first_key, (count, *shape), float_type())
-    first = jax.vmap(model.prior.colour)(draws).reshape(count, -1)
-    chunk = max(16, _CHUNK_VALUES // first.shape[1]) if jax.default_backend() == "cpu" else count
+
+    def draws(key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (size, width), float_type())
+
+    colour = jax.vmap(lambda draw: model.prior.colour(draw.reshape(shape)).ravel(), 1, 1)
+    first = jax.lax.map(lambda key: colour(draws(key)), jax.random.split(first_key, blocks))
+    # The last block's spare places never get any weight.
+    used = jnp.arange(blocks * width).reshape(blocks, width) < count
+    uniform = jnp.where(used, -math.log(count), -jnp.inf).astype(first.dtype)
 
     def cycle(carry: tuple[jax.Array, jax.Array], row: Any) -> tuple[Any, Any]:
-        (states, log_weights), (key, observed, inputs, earlier_inputs, moves) = carry, row
+        key, observed, inputs, earlier_inputs, moves = row
         shock_key, resample_key, sample_key = jax.random.split(key, 3)
 
-        def step(pair: tuple[jax.Array, Any]) -> jax.Array:
-            return forecast_member(model, pair[0], earlier_inputs, pair[1])
-
-        def forecast() -> jax.Array:
-            noisy = model.process_noise is not None
-            shocks = jax.random.normal(shock_key, states.shape, states.dtype) if noisy else None
-            return jax.lax.map(step, (states, shocks), batch_size=chunk)
+        def step(state: jax.Array, shock: Any) -> jax.Array:
+            return forecast_member(model, state, earlier_inputs, shock)
 
         def fit(state: jax.Array) -> jax.Array:
             predicted = model.predict(state.reshape(shape), inputs)
             value = model.observation_noise.log_prob(observed, predicted)
-            return jnp.where(jnp.isfinite(value) & jnp.isfinite(state).all(), value, -jnp.inf)
+            return jnp.where(jnp.isfinite(value + jnp.sum(0 * state)), value, -jnp.inf)
 
-        states = jax.lax.cond(moves, forecast, lambda: states)
-        updated = log_weights + jax.lax.map(fit, states, batch_size=chunk)
-        peak = jnp.max(updated)
-        alive = jnp.isfinite(peak)
-        relative = jnp.where(alive, updated - peak, log_weights)
-        weights = jnp.exp(relative)
-        total = jnp.sum(weights)
-        weights, log_weights = weights / total, relative - jnp.log(total)
-        ess = jnp.where(alive, 1 / jnp.sum(weights**2), 0.0)
-        samples = states[systematic_indices(sample_key, weights, kept, shuffle=True)]
-        outputs = (*weighted_moments(states, weights), samples, ess, peak + jnp.log(total))
+        def update(block: tuple[jax.Array, ...]) -> tuple[Any, ...]:
+            key, before, log_weights = block
+            shocks = None if model.process_noise is None else draws(key)
+            states = jax.lax.cond(
+                moves, lambda: jax.vmap(step, 1, 1)(before, shocks), lambda: before
+            )
+            log_weights += jax.vmap(fit, 1)(states)
+            return states, log_weights, particle_blocks.block_moments(states, log_weights)
+
+        states, updated, parts = jax.lax.map(update, (jax.random.split(shock_key, blocks), *carry))
+        peak, total, squares, mean, variance = particle_blocks.pooled(parts)
+        alive, evidence = total > 0, peak + jnp.log(total)
+        log_weights = jnp.where(alive, updated - evidence, carry[1])
+        weights = jnp.exp(log_weights).ravel()
+        ess = jnp.where(alive, total**2 / squares, 0.0)
+        block, place = jnp.divmod(
+            systematic_indices(sample_key, weights, kept, shuffle=True), width
+        )
+        outputs = (mean, jnp.sqrt(variance), states[block, :, place], ess, evidence)
 
         def resample() -> tuple[jax.Array, jax.Array]:
-            return states[systematic_indices(resample_key, weights, count)], uniform
+            chosen = jnp.pad(
+                systematic_indices(resample_key, weights, count), (0, used.size - count)
+            )
+            return particle_blocks.take(states, chosen.reshape(used.shape)).swapaxes(1, 2), uniform
 
         return jax.lax.cond(
             ess < threshold * count, resample, lambda: (states, log_weights)
         ), outputs
 
-    length, uniform = len(window.inputs), jnp.full(count, -jnp.log(count), first.dtype)
+    length = len(window.inputs)
     earlier = jnp.roll(window.inputs, 1, 0)
     rows = (step_keys(key, length), *window[:2], earlier, jnp.arange(length) > 0)
     mean, std, samples, ess, evidence = jax.lax.scan(cycle, (first, uniform), rows)[1]

@@ -29,7 +29,9 @@ def systematic_indices(
         passed = jnp.ceil(edges * (count / edges[-1]) - offset).astype(jnp.int32)
         indices = _cumulative(jnp.zeros(count).at[passed].add(1.0, mode="drop")).astype(jnp.int32)
     indices = jnp.minimum(indices, len(weights) - 1)
-    indices = jnp.where(weights[indices] > 0, indices, jnp.argmax(weights))  # Rounding can miss.
+    # Rounding can land on a zero weight. Plain maxima find a stand-in far faster than `argmax`.
+    heaviest = jnp.max(jnp.where(weights == weights.max(), jnp.arange(len(weights)), 0))
+    indices = jnp.where(weights[indices] > 0, indices, heaviest)
     return jax.random.permutation(order_key, indices) if shuffle else indices
 
 
