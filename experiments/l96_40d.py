@@ -77,7 +77,10 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
 
     def tuned_4d_var(key: jax.Array, window: Any) -> prs.Posterior:
         start = enks(key, window).mean
-        return baselines.four_d_var(key, model, window, initial=start, restarts=1, stages=2)
+        stages = 1 if weak else 2  # A short first stage would discard the start's later shocks.
+        return baselines.four_d_var(
+            key, model, window, initial=start, restarts=1, stages=stages, iterations=400 // stages
+        )
 
     return {
         "4d_var": lambda key, window: baselines.four_d_var(

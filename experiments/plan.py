@@ -65,7 +65,7 @@ def _plan() -> dict[str, Entry]:
         plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family} | _steps(50, 200))
     plan[f"{realistic}-baselines"] = Entry(realistic, {}, baselines=True)
     plan[f"{realistic}-288_windows"] = Entry(
-        realistic, {"windows.train": 288, "training.steps": 600}
+        realistic, {"windows.train": 288, "training.steps": 400}
     )
     return plan
 

@@ -62,7 +62,8 @@ def four_d_var(
         stages: Lengthen the window in this many stages, which avoids most of the local minima
             of a chaotic model.
         optimizer: "lbfgs" or "adam".
-        initial: A path (time, *state) to start from, such as another method's mean.
+        initial: A path (time, *state) to start from, such as another method's mean. Under a weak
+            constraint, pair it with `stages=1`, as an early stage discards its later shocks.
         estimate: Also fit the model's learned `params` and bias, each under a Gaussian prior
             around its start with its `scale` as the spread. They come back in `estimates`.
     """
