@@ -41,7 +41,7 @@ def _plan() -> dict[str, Entry]:
     plan["nonlinear_noisy-forcing"] = Entry(
         "nonlinear_noisy", _steps(400, 1000) | {"forcing_start": 5.0}
     )
-    small = {
+    small: dict[str, Any] = {
         "network.depth": 2,
         "network.rounds": 1,
         "training.learn_slack": True,
