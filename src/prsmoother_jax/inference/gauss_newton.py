@@ -11,12 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from prsmoother_jax.model.linearize import (
-    linear_misfit,
-    linear_step,
-    process_factor,
-    value_and_jacobian,
-)
+from prsmoother_jax.inference.information_filter import Policy, backward_pass
+from prsmoother_jax.model.linearize import process_factor
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import HALF_LOG_TWO_PI
 from prsmoother_jax.model.priors import EitherPrior, Normal
@@ -34,21 +30,6 @@ _STEP_SIZES = (1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
 _FINAL_ITERATIONS = 15
 
 
-class Policy(NamedTuple):
-    """A Gaussian posterior around a path, where `dx` is a state's departure from the path.
-
-    dx[0] ~ N(first_shift, first_factor first_factor^T), and the shock after step t is
-    N(shifts[t] + gains[t] dx[t], factors[t] factors[t]^T).
-    """
-
-    first_shift: jax.Array  # (d,)
-    first_factor: jax.Array  # (d, d)
-    shifts: jax.Array  # (time - 1, d)
-    gains: jax.Array  # (time - 1, d, d)
-    factors: jax.Array  # (time - 1, d, d)
-    jacobians: jax.Array  # (time - 1, d, d) of the dynamics
-
-
 class Mode(NamedTuple):
     """The most probable path (time, d), its shocks, its negative log-density and its policy."""
 
@@ -58,67 +39,24 @@ class Mode(NamedTuple):
     policy: Policy
 
 
-def triangular(rows: jax.Array) -> jax.Array:
-    return jnp.linalg.qr(rows, mode="r")
+def step_towards(
+    model: Model,
+    window: Window,
+    path: jax.Array,
+    noise: jax.Array,
+    step_sizes: tuple[float, ...],
+    **options: Any,
+) -> tuple[jax.Array, jax.Array, jax.Array, Policy]:
+    """The paths, shocks and costs after a step of each size, and the policy that they follow.
 
-
-def _invert(upper: jax.Array) -> jax.Array:
-    return solve_triangular(upper, jnp.eye(len(upper)))
-
-
-def backward_pass(
-    model: Model, window: Window, path: jax.Array, noise: jax.Array
-) -> tuple[Policy, jax.Array]:
-    """Linearise about `path`, given the process `noise` factor (d, d). Also returns its defects."""
-    size = path.shape[1]
-    forecasts, jacobians = jax.lax.map(
-        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
-    )
-    misfits, slopes = jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
-    # Rows [A | b] stand for the cost |A dx - b|^2 / 2.
-    observed = jnp.concatenate([slopes, misfits[..., None]], -1)
-    defects = path[1:] - forecasts
-
-    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        jacobian, defect, data = row
-        root, target = future[:, :-1], future[:, -1]
-        moved = [root @ noise, root @ jacobian, (target + root @ defect)[:, None]]
-        rows = [
-            jnp.concatenate(moved, 1),
-            jnp.eye(size, 2 * size + 1),
-            jnp.pad(data, ((0, 0), (size, 0))),
-        ]
-        triangle = triangular(jnp.concatenate(rows))
-        return triangle[size : 2 * size, size:], triangle[:size]
-
-    last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
-    first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
-    # One at a time: a batched LAPACK call on every CPU device at once deadlocks XLA's thread pool.
-    factors = jax.lax.map(_invert, rules[..., :size])
-    solved = factors @ rules[..., size:]
-
-    whitened, slope = value_and_jacobian(
-        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
-    )
-    prior = jnp.concatenate([slope, -whitened[:, None]], 1)
-    first = triangular(jnp.concatenate([first, prior]))[:size]
-    factor = _invert(first[:, :-1])
-    policy = Policy(
-        factor @ first[:, -1], factor, solved[..., -1], -solved[..., :-1], factors, jacobians
-    )
-    return policy, defects
-
-
-def _improve(
-    model: Model, window: Window, path: jax.Array, noise: jax.Array
-) -> tuple[Mode, jax.Array]:
-    """One iteration with a line search, and how much it lowered the cost."""
-    policy, defects = backward_pass(model, window, path, noise)
+    `options` go to `backward_pass`.
+    """
+    policy, defects = backward_pass(model, window, path, noise, **options)
     silent = jnp.diag(noise) == 0
     shocks = solve_triangular(noise + jnp.diag(silent), defects.T, lower=True).T * ~silent
     shape = model.state_shape
 
-    def attempt(step_size: jax.Array) -> tuple[jax.Array, ...]:
+    def attempt(step_size: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         def steer(
             previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]
         ) -> tuple[jax.Array, jax.Array]:
@@ -133,7 +71,14 @@ def _improve(
         cost = 0.5 * jnp.sum(taken**2) - log_density
         return states.reshape(path.shape), taken, jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
-    paths, taken, costs = jax.vmap(attempt)(jnp.array(_STEP_SIZES))
+    return *jax.vmap(attempt)(jnp.array(step_sizes)), policy
+
+
+def _improve(
+    model: Model, window: Window, path: jax.Array, noise: jax.Array, rough: jax.Array
+) -> tuple[Mode, jax.Array]:
+    """One iteration with a line search, and how much it lowered the cost."""
+    paths, taken, costs, policy = step_towards(model, window, path, noise, _STEP_SIZES, rough=rough)
     # Where rounding hides the difference, the full step is the better one.
     best = jnp.argmin(costs.at[0].multiply(1 - 1e-6 * jnp.sign(costs[0])))
     return Mode(paths[best], taken[best], costs[best], policy), costs[-1] - costs[best]
@@ -177,6 +122,7 @@ def find_mode(
             ),
             mode.path,
             noise + jnp.diag(extra),
+            ~final,
         )
         done = ~(gain > jnp.where(final, tolerance, max(1.0, 0.015 * path.size)))
         done |= count + 1 >= jnp.where(final, _FINAL_ITERATIONS, _STAGE_ITERATIONS)

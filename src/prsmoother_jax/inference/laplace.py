@@ -1,54 +1,72 @@
 """Drawing paths around a mode that Gauss-Newton has found."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
 from prsmoother_jax.inference.amortized import window_model
-from prsmoother_jax.inference.gauss_newton import Mode, Policy, find_mode, log_det, triangular
+from prsmoother_jax.inference.gauss_newton import Mode, log_det, step_towards
+from prsmoother_jax.inference.information_filter import Policy, triangular
+from prsmoother_jax.inference.mode_search import best_mode
 from prsmoother_jax.inference.summary import Summary, summarize
-from prsmoother_jax.model.linearize import process_factor
+from prsmoother_jax.model.linearize import linear_misfit, process_factor
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
 from prsmoother_jax.model.window import Window
 
 _BLOCKS = 3
-# Where each search starts to reveal the observations, and in how many stages.
-_CENTRES, _STAGES = (0.5, 0.5, 0.8, 0.2), (4, 12, 16, 16)
 # Caps on the first state's spread along any axis, in units of the amortized posterior's.
-_CAPS = (np.inf, 3.5, 2.2, 1.4)
+_CAPS = (np.inf, 6.0, 3.5, 2.0)
+_AVERAGING_PAIRS, _AVERAGING_ROUNDS, _AVERAGING_STEP = 12, 2, 0.7
 
 
-def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
-    """Whether no few steps in a row miss their observations by more than chance allows."""
-    misfits = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
-    squares = (misfits * model.observation_noise.weight(misfits)) ** 2
-    total, count = (
-        jnp.convolve(part.reshape(len(part), -1).sum(1), jnp.ones(5))
-        for part in (squares, 1.0 - jnp.isnan(window.observations))
-    )
-    return jnp.all(total <= count + 4 * jnp.sqrt(2 * count) + 8)
+def _departures(draws: jax.Array, policy: Policy, noise: jax.Array) -> jax.Array:
+    """Map standard normal `draws` (time, d, n) through the policy and the linearised dynamics."""
+
+    def advance(away: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        jacobian, gain, factor, draw = row
+        away = jacobian @ away + noise @ (gain @ away + factor @ draw)
+        return away, away
+
+    first = policy.first_factor @ draws[0]
+    rows = (policy.jacobians, policy.gains, policy.factors, draws[1:])
+    return jnp.concatenate([first[None], jax.lax.scan(advance, first, rows)[1]])
 
 
-def _best_mode(model: Model, window: Window, mean: jax.Array, std: jax.Array) -> Mode:
-    """Search quickly and then, only while a misfit remains, slowly and from nearer each end."""
+def _average_sensors(key: jax.Array, model: Model, window: Window, mode: Mode) -> Mode:
+    """Linearise the sensors over the posterior's whole width, not just at its mode.
 
-    def search(number: jax.Array) -> Mode:
-        centre, stages = jnp.array(_CENTRES)[number], jnp.array(_STAGES)[number]
-        return find_mode(model, window, mean, std, centre=centre, stages=stages)
+    This is iterated posterior linearisation. Near a sensor's kink, the slope at the mode misplaces
+    the mean and overstates what is known. It changes nothing for a linear sensor.
+    """
+    noise = process_factor(model)
+    draws = jax.random.normal(key, (*mode.path.shape, _AVERAGING_PAIRS), mode.path.dtype)
 
-    def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:
-        number, best = carry
-        trial = search(number)
-        better = (number == 0) | (trial.cost < best.cost)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        return jnp.where(_fits_throughout(model, window, best), len(_CENTRES), number + 1), best
+    def linearised(path: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, jnp.array(0)))
-    return jax.lax.while_loop(lambda c: c[0] < len(_CENTRES), retry, (jnp.array(0), blank))[1]
+    def move(_: jax.Array, mode: Mode) -> Mode:
+        half = jnp.moveaxis(_departures(draws, mode.policy, noise), 2, 0)
+        paths = mode.path + jnp.concatenate([half, -half])
+
+        def add(total: Any, path: jax.Array) -> tuple[Any, None]:
+            return optax.tree.add_scale(total, 1 / len(paths), linearised(path)), None
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, mode.path))
+        sensors = jax.lax.scan(add, zeros, paths)[0]
+        (path,), (shocks,), (cost,), policy = step_towards(
+            model, window, mode.path, noise, (_AVERAGING_STEP,), sensors=sensors
+        )
+        moved = Mode(path, shocks, cost, policy)
+        return jax.tree.map(lambda new, old: jnp.where(cost < jnp.inf, new, old), moved, mode)
+
+    return jax.lax.fori_loop(0, _AVERAGING_ROUNDS, move, mode)
 
 
 def _capped(mode: Mode, cap: jax.Array) -> Mode:
@@ -103,11 +121,15 @@ def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) ->
     central, pull_back = jax.vjp(misfits, jnp.zeros_like(draw))
     block = np.arange(len(draw)) * _BLOCKS // len(draw)
 
-    def extend(move: jax.Array, chosen: jax.Array) -> tuple[jax.Array, None]:
-        (miss,) = pull_back(jax.tree.map(jnp.subtract, misfits(move), central))
-        return jnp.where(chosen, draw - jnp.nan_to_num(miss), move), None
+    def extend(move: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
+        here = misfits(move)
+        miss = (block >= number) * pull_back(optax.tree.sub(here, central))[0]
+        # Far from the mode the valley may be steeper, and a full step would overshoot.
+        bend = optax.tree.norm(optax.tree.sub(misfits(move - miss), here), squared=True)
+        miss *= jnp.minimum(jnp.sum(miss**2) / bend, 1.0)
+        return move - jnp.nan_to_num(miss) + (block == number) * draw, None
 
-    later = block == np.arange(1, _BLOCKS)[:, None]
+    later = jnp.arange(1, _BLOCKS)
     return mode.path[0] + axes @ jax.lax.scan(extend, draw * (block == 0), later)[0]
 
 
@@ -155,7 +177,10 @@ def gauss_newton_summary(
 ) -> Summary:
     """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
     model = window_model(smoother, window)
-    mode = _best_mode(model, window, mean, std)
+    key, search_key, averaging_key = jax.random.split(key, 3)
+    mode = best_mode(search_key, smoother, window, mean, std)
+    if model.process_noise is not None:  # Without shocks, wider draws only leave the valley.
+        mode = _average_sensors(averaging_key, model, window, mode)
     draws = _best_draws(step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel())
     summary = summarize(model, window, draws)
     # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.

@@ -1,0 +1,138 @@
+"""The backward pass of Gauss-Newton: from a path to an affine rule for every shock.
+
+States are flat (d,). Rows [A | b] stand for the cost |A dx - b|^2 / 2.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from prsmoother_jax.model.linearize import linear_misfit, linear_step, value_and_jacobian
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.window import Window
+
+_MIN_SQUARED_SIZE = 16  # Below this, factorising is not what takes the time.
+
+
+class Policy(NamedTuple):
+    """A Gaussian posterior around a path, where `dx` is a state's departure from the path.
+
+    dx[0] ~ N(first_shift, first_factor first_factor^T), and the shock after step t is
+    N(shifts[t] + gains[t] dx[t], factors[t] factors[t]^T).
+    """
+
+    first_shift: jax.Array  # (d,)
+    first_factor: jax.Array  # (d, d)
+    shifts: jax.Array  # (time - 1, d)
+    gains: jax.Array  # (time - 1, d, d)
+    factors: jax.Array  # (time - 1, d, d)
+    jacobians: jax.Array  # (time - 1, d, d) of the dynamics
+
+
+class _Linearised(NamedTuple):
+    noise: jax.Array  # (d, d)
+    jacobians: jax.Array  # (time - 1, d, d)
+    defects: jax.Array  # (time - 1, d)
+    observed: jax.Array  # (time, sensors, d + 1) rows
+    prior: jax.Array  # (d, d + 1) rows
+
+
+def triangular(rows: jax.Array) -> jax.Array:
+    """The upper triangle with the same cost as `rows`."""
+    return jnp.linalg.qr(rows, mode="r")
+
+
+def _invert(upper: jax.Array) -> jax.Array:
+    return solve_triangular(upper, jnp.eye(len(upper)))
+
+
+def _square_root_pass(problem: _Linearised) -> Policy:
+    """Orthogonal transformations alone, which stay accurate however precise the sensors are."""
+    noise, jacobians, defects, observed, prior = problem
+    size = len(noise)
+
+    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        jacobian, defect, data = row
+        root, target = future[:, :-1], future[:, -1]
+        moved = [root @ noise, root @ jacobian, (target + root @ defect)[:, None]]
+        rows = [
+            jnp.concatenate(moved, 1),
+            jnp.eye(size, 2 * size + 1),
+            jnp.pad(data, ((0, 0), (size, 0))),
+        ]
+        triangle = triangular(jnp.concatenate(rows))
+        return triangle[size : 2 * size, size:], triangle[:size]
+
+    last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
+    first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
+    # One at a time: a batched LAPACK call on every CPU device at once deadlocks XLA's thread pool.
+    factors = jax.lax.map(_invert, rules[..., :size])
+    solved = factors @ rules[..., size:]
+    first = triangular(jnp.concatenate([first, prior]))[:size]
+    factor = _invert(first[:, :-1])
+    return Policy(
+        factor @ first[:, -1], factor, solved[..., -1], -solved[..., :-1], factors, jacobians
+    )
+
+
+def _squared_pass(problem: _Linearised) -> Policy:
+    """The Riccati recursion on A^T [A | b]: twice as fast, with half the digits."""
+    noise, jacobians, defects, observed, prior = problem
+
+    def squared(rows: jax.Array) -> jax.Array:
+        return rows[:, :-1].T @ rows
+
+    def inverse_root(precision: jax.Array) -> jax.Array:
+        return _invert(jnp.linalg.cholesky(precision, upper=True))
+
+    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
+        jacobian, defect, data = row
+        precision, pull = future[:, :-1], future[:, -1]
+        moved = jnp.concatenate([precision @ jacobian, (pull + precision @ defect)[:, None]], 1)
+        factor = inverse_root(jnp.eye(len(noise)) + noise.T @ precision @ noise)
+        absorbed = (noise @ factor).T @ moved
+        present = jacobian.T @ moved - squared(absorbed) + squared(data)
+        return present, (factor, factor @ absorbed)
+
+    rows = (jacobians, defects, observed[:-1])
+    first, (factors, solved) = jax.lax.scan(retreat, squared(observed[-1]), rows, reverse=True)
+    first += squared(prior)
+    factor = inverse_root(first[:, :-1])
+    shift = factor @ (factor.T @ first[:, -1])
+    return Policy(shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians)
+
+
+def backward_pass(
+    model: Model,
+    window: Window,
+    path: jax.Array,
+    noise: jax.Array,
+    sensors: Any = None,
+    rough: Any = False,
+) -> tuple[Policy, jax.Array]:
+    """Linearise about `path`, given the process `noise` factor (d, d). Also returns its defects.
+
+    `sensors` replaces each step's `linear_misfit`. If `rough`, speed matters more than digits.
+    """
+    forecasts, jacobians = jax.lax.map(
+        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
+    )
+    misfits, slopes = sensors or jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+    whitened, slope = value_and_jacobian(
+        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
+    )
+    problem = _Linearised(
+        noise,
+        jacobians,
+        path[1:] - forecasts,
+        jnp.concatenate([slopes, misfits[..., None]], -1),
+        jnp.concatenate([slope, -whitened[:, None]], 1),
+    )
+    if rough is False or len(noise) < _MIN_SQUARED_SIZE:
+        return _square_root_pass(problem), problem.defects
+    spared = jax.tree.map(jnp.zeros_like, jax.eval_shape(_squared_pass, problem))
+    quick = jax.lax.cond(rough, _squared_pass, lambda _: spared, problem)
+    usable = rough & jnp.isfinite(quick.first_shift).all()
+    return jax.lax.cond(usable, lambda _: quick, _square_root_pass, problem), problem.defects

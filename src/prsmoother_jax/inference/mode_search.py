@@ -1,0 +1,74 @@
+"""Restarting Gauss-Newton until a window's mode can be trusted."""
+
+import jax
+import jax.numpy as jnp
+
+from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.inference.amortized import draw_path, encode, window_model
+from prsmoother_jax.inference.gauss_newton import Mode, find_mode
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.rollout import residuals, step_keys
+from prsmoother_jax.model.window import Window
+
+# Where each search starts to reveal the observations, and in how many stages.
+_CENTRES = (0.5, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5)
+_STAGES = (3, 3, 8, 3, 8, 12, 16, 3, 16, 3, 8, 3)
+# RMS distances between paths, in typical spreads of the amortized posterior.
+_NEAR, _SAME = 2.0, 0.8
+
+
+def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
+    """Whether no few steps in a row miss their observations by more than chance allows."""
+    misfits = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
+    squares = (misfits * model.observation_noise.weight(misfits)) ** 2
+    total, count = (
+        jnp.convolve(part.reshape(len(part), -1).sum(1), jnp.ones(5))
+        for part in (squares, 1.0 - jnp.isnan(window.observations))
+    )
+    return jnp.all(total <= count + 4 * jnp.sqrt(2 * count) + 8)
+
+
+def _another_start(key: jax.Array, smoother: Smoother, window: Window) -> jax.Array:
+    """An amortized path for noisier observations, which tips the networks' close calls."""
+    noise_key, draw_key = jax.random.split(key)
+    keys = step_keys(noise_key, len(window.observations))
+    noisier = jax.vmap(smoother.model.observation_noise.sample)(keys, window.observations)
+    window = window._replace(observations=noisier)
+    return draw_path(draw_key, smoother, window, encode(smoother, window)).states
+
+
+def best_mode(
+    key: jax.Array, smoother: Smoother, window: Window, mean: jax.Array, std: jax.Array
+) -> Mode:
+    """Search from the amortized `mean` and `std` (time, *state), then from other starts.
+
+    A mode is accepted once it fits the observations, and either lies near `mean` or has been found
+    twice.
+    """
+    model = window_model(smoother, window)
+
+    def search(number: jax.Array) -> Mode:
+        start = jax.lax.cond(
+            number == 0,
+            lambda: mean,
+            lambda: _another_start(jax.random.fold_in(key, number), smoother, window),
+        )
+        centre, stages = jnp.array(_CENTRES)[number], jnp.array(_STAGES)[number]
+        return find_mode(model, window, start, std, centre=centre, stages=stages)
+
+    def distance(path: jax.Array, other: jax.Array) -> jax.Array:
+        apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / jnp.median(std, 0)
+        return jnp.sqrt(jnp.mean(apart**2))
+
+    def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:
+        number, best = carry
+        trial = search(number)
+        confirmed = (number > 0) & (distance(trial.path, best.path) < _SAME)
+        better = (number == 0) | (trial.cost < best.cost)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        near = distance(best.path, mean) < _NEAR
+        accepted = _fits_throughout(model, window, best) & (near | confirmed)
+        return jnp.where(accepted, len(_CENTRES), number + 1), best
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, jnp.array(0)))
+    return jax.lax.while_loop(lambda c: c[0] < len(_CENTRES), retry, (jnp.array(0), blank))[1]
