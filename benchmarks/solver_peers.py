@@ -100,7 +100,10 @@ class _ClassicalRk4(diffrax.AbstractERK):
         b_error=np.zeros(4),
         c=np.array([0.5, 0.5, 1.0]),
     )
-    interpolation_cls = diffrax.LocalLinearInterpolation  # Every saved time ends a step.
+
+    @staticmethod
+    def interpolation_cls(*, k: Any, **ends: Any) -> Any:  # type: ignore[override]
+        return diffrax.LocalLinearInterpolation(**ends)  # Every saved time ends a step.
 
     def order(self, terms: Any) -> int:
         return 4
