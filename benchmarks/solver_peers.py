@@ -102,7 +102,7 @@ class _ClassicalRk4(diffrax.AbstractERK):
     )
 
     @staticmethod
-    def interpolation_cls(*, k: Any, **ends: Any) -> Any:  # type: ignore[override]
+    def interpolation_cls(*, k: Any, **ends: Any) -> Any:
         return diffrax.LocalLinearInterpolation(**ends)  # Every saved time ends a step.
 
     def order(self, terms: Any) -> int:

@@ -45,9 +45,6 @@ def use_cpu_cores(count: int | None = None) -> None:
     if count is None:
         affinity = getattr(os, "sched_getaffinity", None)
         count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_CPU_DEVICES)
-    # A batched LAPACK call waits on XLA's thread pool from inside it, so keep one thread spare.
-    if count > 1:
-        os.environ.setdefault("PJRT_NPROC", str(count + 1))
     import jax
 
     try:

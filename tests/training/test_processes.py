@@ -89,3 +89,8 @@ def test_elbo_works_under_a_users_pmap():
         " rtol=1e-5)",
         JAX_NUM_CPU_DEVICES="4",
     )
+
+
+def test_batched_factorisations_do_not_deadlock_cpu_devices():
+    script = Path(__file__).with_name("factorising_script.py")
+    python(script, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="2")
