@@ -13,13 +13,13 @@ from prsmoother_jax.training.devices import Devices
 faulthandler.dump_traceback_later(240, exit=True)
 
 
-def root(scale, matrices):
-    return jax.lax.cond(scale > 0, jnp.linalg.cholesky, jnp.abs, scale * matrices)
+def inverse(scale, matrices):
+    return jax.lax.cond(scale > 0, jnp.linalg.inv, jnp.abs, scale * matrices)
 
 
 matrices = np.tile(np.eye(64, dtype=np.float32), (2, 256, 1, 1))
 for _ in range(20):
-    np.testing.assert_allclose(Devices.for_batch().map(root, 4.0, matrices), 2 * matrices)
+    np.testing.assert_allclose(Devices.for_batch().map(inverse, 4.0, matrices), matrices / 4)
 
 model = decay_model(observation_noise=prs.noise.Gaussian(covariance=[[1.0, 0.5], [0.5, 1.0]]))
 windows = np.random.default_rng(0).normal(size=(8, 3, 2))
