@@ -51,7 +51,7 @@ def rates() -> list[dict[str, Any]]:
         "ELBO training, batch 8": (8 * _STEPS, training_round()),
         "smoothing, 64 samples": smoothing(256),
         "smoothing one window alone": smoothing(1),
-        "refining, 64 samples": smoothing(32, True),
+        "refining, 64 samples": smoothing(128, True),
     }
     return [
         {

@@ -27,7 +27,7 @@ from prsmoother_jax.io.stitching import Stitcher
 from prsmoother_jax.io.windowing import Windows, for_smoothing
 from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.model.window import check_count
-from prsmoother_jax.training.devices import Devices, key_seed
+from prsmoother_jax.training.devices import Devices, key_seed, to_host
 from prsmoother_jax.training.evaluation import WindowBatch, batches
 from prsmoother_jax.training.progress import progress_bar
 
@@ -101,8 +101,11 @@ def smooth_in_parts(
     # The mean and spread need a fair number of draws even if few samples are wanted.
     draws = max(num_samples, 32 if size <= 1024 else 8)
     windows = for_smoothing(smoother.model, source, smoother.window_length)
-    devices = Devices.for_batch()
-    shared = devices.replicate(bare(smoother))
+    if len(windows) == 1 and jax.process_count() == 1:  # Replicating would cost more than the work.
+        devices, shared = Devices.for_batch(1), to_host(bare(smoother))
+    else:
+        devices = Devices.for_batch()
+        shared = devices.replicate(bare(smoother))
     assembler, monitor = _Assembler(seed, smoother, windows, num_samples), TrustMonitor(smoother)
     has_slack = smoother.slack is not None and windows.length > 1
     with progress_bar("smoothing", len(windows), progress) as update:

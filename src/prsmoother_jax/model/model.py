@@ -1,6 +1,7 @@
 """The user's physics: dynamics, sensors, noise and a prior."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -115,14 +116,16 @@ def _as_names(names: Any, what: str) -> tuple[str, ...]:
     return names
 
 
+@functools.partial(jax.jit, static_argnums=0)  # So that asking for a shape again traces nothing.
+def _call_named(name: str, model: Model, state: jax.Array, inputs: jax.Array) -> jax.Array:
+    return model._call(getattr(model, name), state, inputs)
+
+
 def _output_shape(model: Model, name: str) -> tuple[int, ...]:
     state = jax.ShapeDtypeStruct(model.state_shape, float_type())
     inputs = jax.ShapeDtypeStruct((len(model.inputs),), float_type())
     try:
-        return jax.eval_shape(
-            lambda model, *arguments: model._call(getattr(model, name), *arguments),
-            *(model, state, inputs),
-        ).shape
+        return _call_named.eval_shape(name, model, state, inputs).shape
     except Exception as error:
         signature = "(params, state, inputs)" if model.inputs else "(params, state)"
         reason = str(error).strip().partition("\n")[0]
