@@ -94,6 +94,7 @@ def device_scaling() -> list[dict[str, Any]]:
 
     def rate(batch: int, count: int) -> float:
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
+        environment.pop("PJRT_NPROC", None)
         if jax.default_backend() != "cpu":
             environment["JAX_CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(count)))
         command = [sys.executable, "-m", "benchmarks.throughput", str(count), str(batch)]

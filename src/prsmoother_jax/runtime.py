@@ -18,8 +18,10 @@ _FLAGS = (
 def _keep_freed_memory() -> None:
     """Stop glibc from unmapping XLA's buffers after each step, only to fault them in again."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        for option, value in ((arena_max, 1), (mmap_threshold, 2**29), (trim_threshold, 2**29)):
+        # The padding keeps each thread's own heap. One shared heap would halve the speed instead,
+        # as threads queue for it once compilation has fragmented it.
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, value in ((top_pad, 2**26), (mmap_threshold, 2**29), (trim_threshold, 2**29)):
             ctypes.CDLL(None).mallopt(option, value)
 
 
@@ -27,8 +29,8 @@ def use_cpu_cores(count: int | None = None) -> None:
     """Make each CPU core a JAX device, so that `fit` and `smooth` shard windows over them.
 
     JAX otherwise runs small operations on one core. This also tunes XLA, BLAS and the allocator for
-    the whole process. Call this before any JAX computation. By
-    default it takes up to 8 cores, or the device count set in the environment.
+    the whole process. Call this before any JAX computation. By default it takes up to 8 cores, or
+    the device count set in the environment.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     if version("jaxlib").startswith("0.10."):  # Other releases may not know the flags, and abort.
@@ -45,6 +47,9 @@ def use_cpu_cores(count: int | None = None) -> None:
     if count is None:
         affinity = getattr(os, "sched_getaffinity", None)
         count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_CPU_DEVICES)
+    # A batched LAPACK call waits on XLA's thread pool from inside it, so keep one thread spare.
+    if count > 1:
+        os.environ.setdefault("PJRT_NPROC", str(count + 1))
     import jax
 
     try:

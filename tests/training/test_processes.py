@@ -93,4 +93,4 @@ def test_elbo_works_under_a_users_pmap():
 
 def test_batched_factorisations_do_not_deadlock_cpu_devices():
     script = Path(__file__).with_name("factorising_script.py")
-    python(script, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="2")
+    python(script, JAX_NUM_CPU_DEVICES="2")

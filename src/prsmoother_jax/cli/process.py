@@ -68,8 +68,6 @@ def start_jax(arguments: argparse.Namespace) -> None:
             jax.config.update("jax_logging_level", "CRITICAL")
             logging.getLogger("jax").setLevel(logging.WARNING)  # Such as a missing CUDA plugin.
     else:
-        # Hosts cannot fall back on one device, so CPU devices need a spare thread for LAPACK.
-        os.environ.setdefault("PJRT_NPROC", str(jax.config.values["jax_num_cpu_devices"] + 1))
         # JAX would otherwise listen on every interface.
         jax.distributed.initialize(*explicit, coordinator_bind_address=arguments.coordinator)
 

@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.training.thread_safety import factorises_batches
 
 AXIS = "window"
 
@@ -43,10 +42,6 @@ class Devices:
         """XLA's all-reduce among one process's CPU devices can deadlock, so NumPy stands in."""
         on_cpus = self.mesh.devices[0].platform == "cpu"
         return on_cpus and self.count > 1 and jax.process_count() == 1
-
-    def would_deadlock(self, jitted: Any, *arguments: Any) -> bool:
-        """Whether this call must go to one device instead."""
-        return self.averages_on_host and factorises_batches(jitted.trace(*arguments).jaxpr.jaxpr)
 
     def local_rows(self, size: int) -> np.ndarray:
         """The rows of a batch of `size` that this host's devices hold."""
@@ -79,11 +74,7 @@ class Devices:
 
         Functions that loop until convergence should not be vectorized: all would wait for one.
         """
-        arguments = (self.mesh, function, options, vectorize, shared, self.shard(local))
-        if self.would_deadlock(_map, *arguments):
-            alone = Devices.for_batch(1)
-            return alone.map(function, to_host(shared), local, *options, vectorize=vectorize)
-        return to_host(_map(*arguments))
+        return to_host(_map(self.mesh, function, options, vectorize, shared, self.shard(local)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -117,11 +117,7 @@ def batch_gradient(
     batch: Batch,
 ) -> tuple[Packed, Any]:
     """The gradient of the mean loss, and the mean of what the log reports."""
-    arrays = (smoother, packed, batch)
-    if devices.would_deadlock(_device_gradients, devices, objective, packing, *arrays):
-        alone = Devices.for_batch(1)
-        return to_host(_device_gradients(alone, objective, packing, *to_host(arrays)))
-    result = _device_gradients(devices, objective, packing, *arrays)
+    result = _device_gradients(devices, objective, packing, smoother, packed, batch)
     if devices.averages_on_host:
         return jax.tree.map(lambda each: each.mean(0), to_host(result))
     return result
