@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import io
-import time
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import prsmoother_jax as prs
-from benchmarks.timing import TRAINED, shipped_config, timed, versus
+from benchmarks.timing import TRAINED, in_turns, shipped_config, versus
 from experiments.l96_40d import baseline_methods
 from prsmoother_jax import baselines
 from prsmoother_jax.diagnostics import rmse
@@ -59,22 +59,19 @@ def ensembles() -> list[dict[str, Any]]:
     }
     rows, key = [], jax.random.key(0)
     for name, (peer, method, options) in cases.items():
-        ours = timed(functools.partial(method, key, model, window, **options))
-        peer.assimilate(HMM, states, observed)
-        errors = (
-            rmse(ours.result.mean[_BURN_IN:], states[_BURN_IN:]),
-            np.mean(peer.stats.err.rms.a[_BURN_IN:]),
-        )
-        assess, dapper.stats.Stats.assess = dapper.stats.Stats.assess, lambda *args, **kwargs: None
-        start = time.perf_counter()
-        peer.assimilate(HMM, states, observed)
-        seconds, dapper.stats.Stats.assess = time.perf_counter() - start, assess
+        their_run = functools.partial(peer.assimilate, HMM, states, observed)
+        their_run()
+        their_error = np.mean(peer.stats.err.rms.a[_BURN_IN:])
+        with mock.patch.object(dapper.stats.Stats, "assess", lambda *args, **kwargs: None):
+            our_run = functools.partial(method, key, model, window, **options)
+            ours, theirs = in_turns([our_run, their_run], 8)
+        errors = rmse(ours.result.mean[_BURN_IN:], states[_BURN_IN:]), their_error
         rows.append(
             versus(
                 f"{name} on Lorenz-96",
                 ours,
                 "DAPPER",
-                seconds,
+                theirs,
                 10,
                 accuracy="RMSE {:.2f} and {:.2f}".format(*errors),
             )
@@ -112,15 +109,15 @@ def particles() -> list[dict[str, Any]]:
     key, noise = jax.random.key(0), prs.noise.Gaussian(3.0)
     model = prs.systems.lorenz96(4, prior=prs.priors.Normal(0, 2, (4,)), observation_noise=noise)
     window = np.asarray(prs.simulate(key, model, 1, 10).observations[0])
-    ours = timed(lambda: baselines.particle_filter(key, model, window, particles=10**6))
-    theirs = timed(lambda: _numpy_filter(window, 10**6))
+    our_run = functools.partial(baselines.particle_filter, key, model, window, particles=10**6)
+    ours, theirs = in_turns([our_run, lambda: _numpy_filter(window, 10**6)], 15)
     accuracy = f"means differ by {np.abs(ours.result.mean - theirs.result).max():.3f}"
     return [
         versus(
             "Particle filter, 1,000,000 particles",
             ours,
             "NumPy",
-            theirs.steady,
+            theirs,
             5,
             accuracy=accuracy,
         )
@@ -132,16 +129,15 @@ def one_window() -> list[dict[str, Any]]:
     key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
     smoother = prs.load(TRAINED / "nonlinear", model)
     (states,), (window,) = map(np.asarray, prs.simulate(key, model, 1, 50))
-    ours, methods = timed(lambda: prs.smooth(key, smoother, window)), baseline_methods(model, False)
+    our_run = functools.partial(prs.smooth, key, smoother, window)
+    methods = baseline_methods(model, False)
     rows = []
     for name, label in (("ienks", "our IEnKS, 512 members"), ("4d_var", "our 4D-Var, 10 restarts")):
-        theirs = timed(functools.partial(methods[name], key, window))
+        ours, theirs = in_turns([our_run, functools.partial(methods[name], key, window)], 8)
         accuracy = "RMSE {:.2f} and {:.2f}".format(
             *(rmse(t.result.mean, states) for t in (ours, theirs))
         )
         rows.append(
-            versus(
-                "One 40-D window, 64 samples", ours, label, theirs.steady, 100, accuracy=accuracy
-            )
+            versus("One 40-D window, 64 samples", ours, label, theirs, 100, accuracy=accuracy)
         )
     return rows

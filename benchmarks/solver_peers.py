@@ -12,7 +12,7 @@ from jax_cfd.base import grids
 from jax_cfd.spectral import equations, time_stepping
 
 import prsmoother_jax as prs
-from benchmarks.timing import Timing, timed, versus
+from benchmarks.timing import in_turns, versus
 
 Step = Callable[[jax.Array], jax.Array]
 _HYPERVISCOSITY = 0.1 / (0.005 * (128 / 3) ** 4)
@@ -57,7 +57,7 @@ def _window(step: Step, field: jax.Array) -> jax.Array:
     return jax.lax.scan(lambda field, _: (step(field),) * 2, field, length=9)[1]
 
 
-def _at_best_step(solver: Callable[[int], Step], fields: jax.Array) -> tuple[Timing, int]:
+def _at_best_step(solver: Callable[[int], Step], fields: jax.Array) -> tuple[Any, int]:
     """The gradient at the fewest substeps within tolerance of the solver's own converged result."""
 
     def ends(substeps: int) -> jax.Array:
@@ -72,24 +72,25 @@ def _at_best_step(solver: Callable[[int], Step], fields: jax.Array) -> tuple[Tim
     )
     step = solver(substeps)
     gradient = jax.jit(jax.grad(lambda field: jnp.sum(_window(step, field) ** 2)))
-    return timed(lambda: gradient(fields[0]), 2.0), substeps
+    return lambda: gradient(fields[0]), substeps
 
 
 def kolmogorov() -> list[dict[str, Any]]:
     """No solver rematerialises here."""
     fields = prs.simulate(jax.random.key(0), prs.systems.kolmogorov(), 1, 121).states[0, ::40]
-    ours, substeps = _at_best_step(_ours, fields)
-    peers = {"exponax": _at_best_step(_exponax, fields), "jax-cfd": _at_best_step(_jax_cfd, fields)}
+    best = [_at_best_step(solver, fields) for solver in (_ours, _exponax, _jax_cfd)]
+    works, (substeps, *counts) = zip(*best, strict=True)
+    ours, *peers = in_turns(works, 10)
     return [
         versus(
             "Kolmogorov window, gradient",
             ours,
             name,
-            timing.steady,
+            timing,
             2,
             accuracy=f"RMS 1e-3: {substeps} and {count} substeps",
         )
-        for name, (timing, count) in peers.items()
+        for name, timing, count in zip(("exponax", "jax-cfd"), peers, counts, strict=True)
     ]
 
 
@@ -127,11 +128,11 @@ def lorenz96() -> list[dict[str, Any]]:
             adjoint=diffrax.RecursiveCheckpointAdjoint(245),
         ).ys
 
-    def gradient(solve: Step) -> Timing:
+    def gradient(solve: Step) -> Callable[[], jax.Array]:
         function = jax.jit(jax.vmap(jax.grad(lambda start: jnp.sum(solve(start) ** 2))))
-        return timed(lambda: function(starts))
+        return lambda: function(starts)
 
-    ours, theirs = gradient(lambda start: prs.rollout(model, start, 50)), gradient(peer)
+    ours, theirs = in_turns(map(gradient, (lambda start: prs.rollout(model, start, 50), peer)), 3)
     difference = np.linalg.norm(ours.result - theirs.result) / np.linalg.norm(ours.result)
     work = "Lorenz-96 window, gradient, batch 32"
     return [
@@ -139,7 +140,7 @@ def lorenz96() -> list[dict[str, Any]]:
             work,
             ours,
             "Diffrax",
-            theirs.steady,
+            theirs,
             2,
             accuracy=f"gradients differ by {difference:.0e}",
         )

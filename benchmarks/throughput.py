@@ -1,8 +1,10 @@
 """Windows a second, and how cost grows with the problem and with the cores."""
 
+import contextlib
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prsmoother_jax as prs
-from benchmarks.timing import ROOT, TRAINED, Timing, shipped_config, timed
+from benchmarks.timing import ROOT, TRAINED, Timing, in_turns, shipped_config, timed
 from prsmoother_jax.drivers.fitting import set_up
 from prsmoother_jax.training.data import gather_statistics
 from prsmoother_jax.training.loop import prepare
@@ -19,7 +21,7 @@ from prsmoother_jax.training.rounds import Round
 _STEPS = 10
 
 
-def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Timing:
+def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Callable[[], Any]:
     """Ten ELBO steps of the nonlinear config, with their simulations and batches."""
     config = shipped_config(
         "nonlinear.py", f"training.batch_size={batch}", f"training.round_steps={_STEPS}"
@@ -31,9 +33,7 @@ def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Timing:
         [0], model, family, data, gather_statistics(model, data.tiles), options
     )
     steps = Round("ELBO", 0, _STEPS, options.steps)
-    return timed(
-        lambda: trainer.run(np.random.default_rng(0), state, steps, False)[0].trainable, 4.0
-    )
+    return lambda: trainer.run(np.random.default_rng(0), state, steps, False)[0].trainable
 
 
 def rates() -> list[dict[str, Any]]:
@@ -48,7 +48,7 @@ def rates() -> list[dict[str, Any]]:
 
     timings = {
         "rollout": (256, timed(lambda: roll(states[:, 0]))),
-        "ELBO training, batch 8": (8 * _STEPS, training_round()),
+        "ELBO training, batch 8": (8 * _STEPS, timed(training_round(), 10)),
         "smoothing, 64 samples": smoothing(256),
         "smoothing one window alone": smoothing(1),
         "refining, 64 samples": smoothing(128, True),
@@ -67,21 +67,20 @@ def rates() -> list[dict[str, Any]]:
 def growth() -> list[dict[str, Any]]:
     """The cost of ten times the size, relative to the usual."""
 
-    def flow_gradient(size: int) -> float:
+    def flow_gradient(size: int) -> Callable[[], Any]:
         model = prs.systems.kolmogorov(size, substeps=4, interval=0.01)
         gradient = jax.jit(jax.grad(lambda field: jnp.sum(prs.rollout(model, field, 3) ** 2)))
         field = jax.random.normal(jax.random.key(0), (size, size))
-        return timed(lambda: gradient(field)).steady
+        return lambda: gradient(field)
 
-    usual = training_round().steady
+    changes = ({}, {"size": 400}, {"length": 500}, {"batch": 80})
+    usual, wider, longer, more = in_turns((training_round(**change) for change in changes), 30)
+    coarse, fine = in_turns(map(flow_gradient, (128, 400)), 5)
     ratios = {
-        "training, state 40 to 400": (10.0, training_round(size=400).steady / usual),
-        "training, window 50 to 500": (10.0, training_round(length=500).steady / usual),
-        "training, batch 8 to 80": (10.0, training_round(batch=80).steady / usual),
-        "Kolmogorov substep gradient, 128 to 400 a side": (
-            (400 / 128) ** 2,
-            flow_gradient(400) / flow_gradient(128),
-        ),
+        "training, state 40 to 400": (10.0, wider.steady / usual.steady),
+        "training, window 50 to 500": (10.0, longer.steady / usual.steady),
+        "training, batch 8 to 80": (10.0, more.steady / usual.steady),
+        "Kolmogorov gradient, 128 to 400 a side": ((400 / 128) ** 2, fine.steady / coarse.steady),
     }
     return [
         {"work": name, "size ratio": size, "cost ratio": cost}
@@ -92,17 +91,29 @@ def growth() -> list[dict[str, Any]]:
 def device_scaling() -> list[dict[str, Any]]:
     """Training throughput in fresh processes that see one device, and then all of them."""
 
-    def rate(batch: int, count: int) -> float:
+    def worker(stack: contextlib.ExitStack, batch: int, count: int) -> Callable[[], Any]:
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
         environment.pop("PJRT_NPROC", None)
         if jax.default_backend() != "cpu":
             environment["JAX_CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(count)))
         command = [sys.executable, "-m", "benchmarks.throughput", str(count), str(batch)]
-        return batch * _STEPS / float(subprocess.check_output(command, env=environment, cwd=ROOT))
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        process: Any = stack.enter_context(
+            subprocess.Popen(command, env=environment, cwd=ROOT, **pipes)
+        )
+
+        def one_round() -> None:
+            process.stdin.write(b"\n")
+            if not process.stdout.readline():
+                raise RuntimeError(f"the process with {count} devices stopped")
+
+        return one_round
 
     rows, count = [], jax.local_device_count()
     for batch in (8, 80):
-        one, every = rate(batch, 1), rate(batch, count)
+        with contextlib.ExitStack() as stack:
+            timings = in_turns([worker(stack, batch, 1), worker(stack, batch, count)], 40)
+        one, every = (batch * _STEPS / timing.steady for timing in timings)
         rows.append(
             {
                 "batch": batch,
@@ -118,4 +129,7 @@ if __name__ == "__main__":
     if sys.platform == "linux" and "JAX_CUDA_VISIBLE_DEVICES" not in os.environ:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
     prs.use_cpu_cores()
-    print(training_round(batch=int(sys.argv[2])).steady)
+    work = training_round(batch=int(sys.argv[2]))
+    for _ in sys.stdin:
+        jax.block_until_ready(work())
+        print(flush=True)

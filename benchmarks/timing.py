@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +28,33 @@ class Timing:
         return max(self.first - self.steady, 0.0)
 
 
-def timed(work: Callable[[], Any], seconds: float = 1.0) -> Timing:
-    """Repeat `work` for about `seconds` after its first call, and at least twice."""
-    durations: list[float] = []
-    while len(durations) < 3 or sum(durations[1:]) < seconds:
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        durations.append(time.perf_counter() - start)
-    return Timing(durations[0], statistics.median(durations[1:]), result)
+def in_turns(works: Iterable[Callable[[], Any]], seconds: float) -> list[Timing]:
+    """Call each of `works` in turn, for about `seconds` after the first round, and thrice at least.
+
+    Taking turns exposes them all to the same swings in a shared machine's speed.
+    """
+    works = list(works)
+    rounds: list[list[float]] = []
+    while len(rounds) < 4 or sum(map(sum, rounds[1:])) < seconds:
+        rounds.append([])
+        results = []
+        for work in works:
+            start = time.perf_counter()
+            results.append(jax.block_until_ready(work()))
+            rounds[-1].append(time.perf_counter() - start)
+    return [
+        Timing(first, statistics.median(later), result)
+        for (first, *later), result in zip(zip(*rounds, strict=True), results, strict=True)
+    ]
+
+
+def timed(work: Callable[[], Any], seconds: float = 2.0) -> Timing:
+    """`in_turns` for one piece of work."""
+    return in_turns([work], seconds)[0]
 
 
 def versus(
-    work: str, ours: Timing, peer: str, theirs: float, target: float, **notes: Any
+    work: str, ours: Timing, peer: str, theirs: Timing, target: float, **notes: Any
 ) -> dict[str, Any]:
     """A row of the comparison with peers."""
     return {
@@ -47,8 +62,8 @@ def versus(
         "ours (ms)": 1e3 * ours.steady,
         "compile (s)": ours.compilation,
         "peer": peer,
-        "peer (ms)": 1e3 * theirs,
-        "speed-up": theirs / ours.steady,
+        "peer (ms)": 1e3 * theirs.steady,
+        "speed-up": theirs.steady / ours.steady,
         "target": target,
     } | notes
 

@@ -28,7 +28,7 @@ def _steps(warm_start: int, elbo: int) -> dict[str, Any]:
 
 
 def _plan() -> dict[str, Entry]:
-    plan = {name: Entry(name, {}, timed=name == "nonlinear") for name in paper.L96_CASES}
+    plan = {name: Entry(name, {}, timed=True) for name in paper.L96_CASES}
     plan |= {f"l96_4d_{steps}step": Entry(f"l96_4d_{steps}step", {}) for steps in (1, 10)}
     for seed in (1, 2):
         plan[f"nonlinear-seed{seed}"] = Entry("nonlinear", {"seed": seed, "windows.refined": 0})

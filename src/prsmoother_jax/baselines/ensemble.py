@@ -9,6 +9,7 @@ Shared options:
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -115,11 +116,10 @@ def _checked(
 
 
 def _perturbed_update(
-    key: jax.Array, anomalies: jax.Array, innovation: jax.Array, ensemble: jax.Array
+    noise: jax.Array, anomalies: jax.Array, innovation: jax.Array, ensemble: jax.Array
 ) -> jax.Array:
     members, size = anomalies.shape
     root = np.sqrt(members - 1)
-    noise = jax.random.normal(key, anomalies.shape)
     misfits = innovation - root * anomalies + (noise - noise.mean(0))
     spread = (ensemble - ensemble.mean(0)).reshape(members, -1) / root
     if size < members:  # Solve in the smaller of the two spaces.
@@ -140,25 +140,32 @@ def _assimilate(
     local: Localization | None,
     design: _Design,
 ) -> Posterior:
-    length = len(window.inputs)
+    length, size = len(window.inputs), math.prod(model.state_shape)
     lag = length - 1 if design.lag is None else min(design.lag, length - 1)
     taper, groups = (None, None) if local is None else local[:2]
 
-    def cycle(recent: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    def draw(key: jax.Array) -> jax.Array | None:
+        if design.perturbed:
+            return jax.random.normal(key, (design.members, window.observations[0].size))
+        return transforms.random_rotation(key, design.members) if design.rotation else None
+
+    # Drawing for all steps at once is faster, so do it if the draws are no larger than the result.
+    early = (window.observations[0].size if design.perturbed else design.members) <= size
+
+    def cycle(recent: jax.Array, row: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         """`recent` is (member, lag + 1, d), oldest first."""
-        key, observed, inputs = row
-        analysis_key, shock_key = jax.random.split(key)
+        source, shock_key, observed, inputs = row
+        drawn: Any = source if early else draw(source)
         residuals = jax.vmap(lambda x: member_residual(model, x, observed, inputs))(recent[:, -1])
         anomalies, innovation = transforms.innovations(model.observation_noise, residuals)
         if design.perturbed:
-            recent = _perturbed_update(analysis_key, anomalies, innovation, recent)
+            recent = _perturbed_update(drawn, anomalies, innovation, recent)
         else:
             analysis = transforms.analyse(anomalies, innovation, taper)
             recent = transforms.apply_analysis(analysis, recent, groups)
         seen = ~jnp.isnan(observed).all()
         if design.rotation:
-            rotation = transforms.random_rotation(analysis_key, design.members)
-            recent = jnp.where(seen, transforms.rotate(rotation, recent), recent)
+            recent = jnp.where(seen, transforms.rotate(drawn, recent), recent)
         current = transforms.inflate(recent[:, -1], jnp.where(seen, inflation, 1.0))
         recent = recent.at[:, -1].set(current)
         shocks = jax.random.normal(shock_key, current.shape)
@@ -167,7 +174,8 @@ def _assimilate(
 
     first_key, key = jax.random.split(key)
     first = first_members(first_key, model, window.inputs, design.members, design.climatology)
-    rows = (step_keys(key, length), *window[:2])
+    keys, shock_keys = jax.vmap(jax.random.split, out_axes=1)(step_keys(key, length))
+    rows = (jax.vmap(draw)(keys) if early else keys, shock_keys, *window[:2])
     recent, settled = jax.lax.scan(cycle, jnp.repeat(first[:, None], lag + 1, 1), rows)
     return ensemble_posterior(
         model, jnp.concatenate([settled[lag:], recent[:, :-1].swapaxes(0, 1)])
