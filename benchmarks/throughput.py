@@ -73,7 +73,7 @@ def growth() -> list[dict[str, Any]]:
         field = jax.random.normal(jax.random.key(0), (size, size))
         return lambda: gradient(field)
 
-    changes = ({}, {"size": 400}, {"length": 500}, {"batch": 80})
+    changes: tuple[dict[str, int], ...] = ({}, {"size": 400}, {"length": 500}, {"batch": 80})
     usual, wider, longer, more = in_turns((training_round(**change) for change in changes), 30)
     coarse, fine = in_turns(map(flow_gradient, (128, 400)), 5)
     ratios = {
