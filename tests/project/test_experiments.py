@@ -20,7 +20,9 @@ TRAINED = ROOT / "experiments" / "trained"
     [
         (l96_40d, "nonlinear_noisy", "log_sigma_q", "window.png"),
         pytest.param(l96_4d, "l96_4d_1step", "w1", "marginals.png", marks=pytest.mark.slow),
-        (kolmogorov, "kolmogorov_realistic", "bias_rmse", "fields.png"),
+        pytest.param(
+            kolmogorov, "kolmogorov_realistic", "bias_rmse", "fields.png", marks=pytest.mark.slow
+        ),
     ],
     ids=["40-D", "4-D", "Kolmogorov"],
 )
