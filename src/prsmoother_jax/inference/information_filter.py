@@ -104,6 +104,11 @@ def _squared_pass(problem: _Linearised) -> Policy:
     return Policy(shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians)
 
 
+def linear_sensors(model: Model, window: Window, path: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`linear_misfit` along `path` (time, d): (time, sensors) and (time, sensors, d)."""
+    return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+
+
 def backward_pass(
     model: Model,
     window: Window,
@@ -114,12 +119,12 @@ def backward_pass(
 ) -> tuple[Policy, jax.Array]:
     """Linearise about `path`, given the process `noise` factor (d, d). Also returns its defects.
 
-    `sensors` replaces each step's `linear_misfit`. If `rough`, speed matters more than digits.
+    `sensors` replaces the path's `linear_sensors`. If `rough`, speed matters more than digits.
     """
     forecasts, jacobians = jax.lax.map(
         lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
     )
-    misfits, slopes = sensors or jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+    misfits, slopes = sensors or linear_sensors(model, window, path)
     whitened, slope = value_and_jacobian(
         lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
     )

@@ -1,5 +1,6 @@
 """Drawing paths around a mode that Gauss-Newton has found."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,10 +12,10 @@ from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
 from prsmoother_jax.inference.amortized import window_model
 from prsmoother_jax.inference.gauss_newton import Mode, log_det, step_towards
-from prsmoother_jax.inference.information_filter import Policy, triangular
+from prsmoother_jax.inference.information_filter import Policy, linear_sensors, triangular
 from prsmoother_jax.inference.mode_search import best_mode
 from prsmoother_jax.inference.summary import Summary, summarize
-from prsmoother_jax.model.linearize import linear_misfit, process_factor
+from prsmoother_jax.model.linearize import process_factor
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
@@ -47,9 +48,7 @@ def _average_sensors(key: jax.Array, model: Model, window: Window, mode: Mode) -
     """
     noise = process_factor(model)
     draws = jax.random.normal(key, (*mode.path.shape, _AVERAGING_PAIRS), mode.path.dtype)
-
-    def linearised(path: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+    linearised = functools.partial(linear_sensors, model, window)
 
     def move(_: jax.Array, mode: Mode) -> Mode:
         half = jnp.moveaxis(_departures(draws, mode.policy, noise), 2, 0)
@@ -63,8 +62,7 @@ def _average_sensors(key: jax.Array, model: Model, window: Window, mode: Mode) -
         (path,), (shocks,), (cost,), policy = step_towards(
             model, window, mode.path, noise, (_AVERAGING_STEP,), sensors=sensors
         )
-        moved = Mode(path, shocks, cost, policy)
-        return jax.tree.map(lambda new, old: jnp.where(cost < jnp.inf, new, old), moved, mode)
+        return optax.tree.where(cost < jnp.inf, Mode(path, shocks, cost, policy), mode)
 
     return jax.lax.fori_loop(0, _AVERAGING_ROUNDS, move, mode)
 
@@ -92,7 +90,7 @@ def _best_draws(
         number, best = carry
         trial = draw(number)
         better = ~jnp.isfinite(best.elbo.mean()) | (trial.elbo.mean() > best.elbo.mean())
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        best = optax.tree.where(better, trial, best)
         return jnp.where(better & ~(best.log_weight.std() < 10), number + 1, len(_CAPS)), best
 
     shapes = jax.eval_shape(draw, jnp.array(0))

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, window_model
@@ -45,7 +46,7 @@ def best_mode(
     A mode is accepted once it fits the observations, and either lies near `mean` or has been found
     twice.
     """
-    model = window_model(smoother, window)
+    model, typical = window_model(smoother, window), jnp.median(std, 0)
 
     def search(number: jax.Array) -> Mode:
         start = jax.lax.cond(
@@ -57,7 +58,7 @@ def best_mode(
         return find_mode(model, window, start, std, centre=centre, stages=stages)
 
     def distance(path: jax.Array, other: jax.Array) -> jax.Array:
-        apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / jnp.median(std, 0)
+        apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / typical
         return jnp.sqrt(jnp.mean(apart**2))
 
     def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:
@@ -65,7 +66,7 @@ def best_mode(
         trial = search(number)
         confirmed = (number > 0) & (distance(trial.path, best.path) < _SAME)
         better = (number == 0) | (trial.cost < best.cost)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        best = optax.tree.where(better, trial, best)
         near = distance(best.path, mean) < _NEAR
         accepted = _fits_throughout(model, window, best) & (near | confirmed)
         return jnp.where(accepted, len(_CENTRES), number + 1), best
