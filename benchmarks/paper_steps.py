@@ -9,11 +9,11 @@ import numpy as np
 
 from benchmarks.timing import shipped_config
 from prsmoother_jax.drivers.fitting import choose_family
+from prsmoother_jax.execution.devices import Devices
 from prsmoother_jax.families.smoother import Smoother, new_smoother
 from prsmoother_jax.model.parameters import free_values
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Scaling
-from prsmoother_jax.training.devices import Devices
 from prsmoother_jax.training.gradients import Batch, Objective, batch_gradient
 from prsmoother_jax.training.optimizer import Packing, apply_gradient, start_optimizer
 

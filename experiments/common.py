@@ -17,9 +17,9 @@ import prsmoother_jax as prs
 from prsmoother_jax.cli.commands import open_run
 from prsmoother_jax.cli.config import Config, load_config
 from prsmoother_jax.cli.process import Parser, add_common_options, run_guarded, start_jax
-from prsmoother_jax.io import runs
-from prsmoother_jax.io.atomic import write_text
-from prsmoother_jax.training.devices import is_lead_host
+from prsmoother_jax.execution.devices import is_lead_host
+from prsmoother_jax.storage import runs
+from prsmoother_jax.storage.atomic import write_text
 
 # Each split has its own stream, and none depends on the training seed.
 _SPLITS = {"train": 101, "validation": 202, "test": 303}

@@ -14,7 +14,7 @@ from experiments.common import Experiment, budget, main
 from experiments.kolmogorov_data import split_windows
 from experiments.scoring import print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
-from prsmoother_jax.training.devices import is_lead_host
+from prsmoother_jax.execution.devices import is_lead_host
 
 _SAMPLES = 8
 _SCORES = [*paper.KOLMOGOROV_SCORES, "rmse_sample", "rmse_mean", "spread_over_error", "elbo"]

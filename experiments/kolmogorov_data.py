@@ -15,11 +15,11 @@ import numpy as np
 
 import prsmoother_jax as prs
 from experiments.common import data_key
-from prsmoother_jax.io.atomic import atomic_path
-from prsmoother_jax.io.model_signature import describe_values
+from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data, key_seed
+from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.model.simulation import check_finite_states, draw_start, observe_path
-from prsmoother_jax.training.devices import Devices, as_key, draw_key_data, key_seed
-from prsmoother_jax.training.progress import progress_bar
+from prsmoother_jax.storage.atomic import atomic_path
+from prsmoother_jax.storage.model_signature import describe_values
 
 _TRAINING_STRIDE = 2  # Steps between the starts of training windows.
 _SCORING_STRIDE, _SCORING_WINDOWS_PER_TRAJECTORY = 40, 16  # Far enough apart to differ.

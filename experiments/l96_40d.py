@@ -12,7 +12,7 @@ from experiments import figures, paper
 from experiments.common import Experiment, budget, data_key, main
 from experiments.scoring import print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
-from prsmoother_jax.training.devices import is_lead_host
+from prsmoother_jax.execution.devices import is_lead_host
 
 _SIMULATION_BATCH = 256
 _SCORES = ["rmse_sample", "rmse_mean", "elbo", "spread_over_error", "log_sigma_q", "forcing"]

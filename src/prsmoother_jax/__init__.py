@@ -9,16 +9,16 @@ if TYPE_CHECKING:
     from prsmoother_jax.drivers.forecasting import forecast
     from prsmoother_jax.drivers.smoothing import smooth
     from prsmoother_jax.errors import FitError, InputError, TrustWarning
+    from prsmoother_jax.execution.runtime import use_cpu_cores
     from prsmoother_jax.families.options import Network
     from prsmoother_jax.families.smoother import Smoother
     from prsmoother_jax.inference.amortized import elbo
-    from prsmoother_jax.io.runs import load, save
     from prsmoother_jax.model.model import Model
     from prsmoother_jax.model.parameters import learn
     from prsmoother_jax.model.posterior import Posterior
     from prsmoother_jax.model.rollout import log_joint, rollout
     from prsmoother_jax.model.simulation import simulate
-    from prsmoother_jax.runtime import use_cpu_cores
+    from prsmoother_jax.storage.runs import load, save
     from prsmoother_jax.systems.external import external_step
     from prsmoother_jax.systems.integrators import ode
     from prsmoother_jax.training.options import Training
@@ -34,13 +34,13 @@ _MODULES = {
     "families.options": ("Network",),
     "families.smoother": ("Smoother",),
     "inference.amortized": ("elbo",),
-    "io.runs": ("load", "save"),
+    "storage.runs": ("load", "save"),
     "model.model": ("Model",),
     "model.parameters": ("learn",),
     "model.posterior": ("Posterior",),
     "model.rollout": ("log_joint", "rollout"),
     "model.simulation": ("simulate",),
-    "runtime": ("use_cpu_cores",),
+    "execution.runtime": ("use_cpu_cores",),
     "systems.external": ("external_step",),
     "systems.integrators": ("ode",),
     "training.options": ("Training",),

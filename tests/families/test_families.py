@@ -8,7 +8,7 @@ from support import TINY, Linear, decay_model
 
 import prsmoother_jax as prs
 from prsmoother_jax.families.family import FAMILIES
-from prsmoother_jax.families.transition import Correction, draw_corrected
+from prsmoother_jax.model.corrections import Correction, draw_corrected
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.window import as_window
 

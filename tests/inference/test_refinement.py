@@ -8,7 +8,7 @@ from support import TINY, Linear, decay_model, decay_oracle, hard_cases, square
 
 import prsmoother_jax as prs
 from experiments.reference import tempered_reference
-from prsmoother_jax.inference.importance import effective_sample_size, pareto_k
+from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
 
 
 def untrained(model, observations, family="noisy_gauss", **options):

@@ -5,14 +5,18 @@ from support import ROOT
 LAYERS = [
     "cli",
     "drivers",
-    "io",
+    "storage",
     "diagnostics",
     "training",
     "inference",
-    "baselines",
     "families",
     "networks",
+    "routes",
+    "baselines",
+    "records",
     "systems",
+    "kernels",
+    "execution",
     "model",
 ]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prsmoother_jax as prs
-from prsmoother_jax.training.devices import Devices
+from prsmoother_jax.execution.devices import Devices
 
 faulthandler.dump_traceback_later(120, exit=True)
 prs.use_cpu_cores()

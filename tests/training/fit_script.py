@@ -17,7 +17,7 @@ if "port" in options:
 from support import TINY, decay_model  # noqa: E402
 
 import prsmoother_jax as prs  # noqa: E402
-from prsmoother_jax.io.windowing import Windows  # noqa: E402
+from prsmoother_jax.records.windowing import Windows  # noqa: E402
 from prsmoother_jax.training.rounds import Trainer  # noqa: E402
 
 run_round, take, largest = Trainer.run, Windows.take, [0]

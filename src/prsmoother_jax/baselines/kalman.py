@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from prsmoother_jax.baselines.common import reported
+from prsmoother_jax.kernels.square_root import invert, log_det, lower_root, solve_rows
 from prsmoother_jax.model.linearize import (
     linear_misfit,
     linear_step,
@@ -52,10 +52,6 @@ def rts_smoother(
     return reported(posterior, "the RTS smoother became non-finite")
 
 
-def _lower_root(wide: jax.Array) -> jax.Array:
-    return jnp.linalg.qr(wide.T, mode="r").T
-
-
 def _filter(model: Model, window: Window) -> _Step:
     noise = process_factor(model)
     size = len(noise)
@@ -64,19 +60,16 @@ def _filter(model: Model, window: Window) -> _Step:
         (mean, root), (observed, inputs) = prior, row
         # Least squares in the prior's whitened coordinates: no covariance is ever subtracted.
         misfit, slope = linear_misfit(model, mean, observed, inputs)
-        rows = [jnp.concatenate([slope @ root, misfit[:, None]], 1), jnp.eye(size + 1, size + 1)]
-        triangle = jnp.linalg.qr(jnp.concatenate([rows[0], rows[1].at[-1].set(0)]), mode="r")
-        upper = triangle[:size, :size]
-        root = solve_triangular(upper, root.T, trans="T").T
-        mean += root @ triangle[:size, size]
+        data = jnp.concatenate([slope @ root, misfit[:, None]], 1)
+        moved, shrink = solve_rows(data, jnp.eye(size, size + 1))
+        mean, root = mean + root @ moved, root @ shrink
 
         predicted = model.predict(mean.reshape(model.state_shape), inputs)
-        moved = solve_triangular(upper, triangle[:size, size])
         evidence = model.observation_noise.log_prob(observed, predicted) - 0.5 * moved @ moved
-        evidence -= jnp.sum(jnp.log(jnp.abs(jnp.diag(upper))))
+        evidence += log_det(shrink)
 
         forecast, jacobian = linear_step(model, mean, inputs)
-        joint = _lower_root(jnp.block([[jacobian @ root, noise], [root, jnp.zeros_like(root)]]))
+        joint = lower_root(jnp.block([[jacobian @ root, noise], [root, jnp.zeros_like(root)]]))
         ahead, cross = joint[:size, :size], joint[size:, :size]
         # A direction that the forecast has lost says nothing about the past.
         lost = jnp.abs(jnp.diag(ahead)) <= 1e-6 * jnp.linalg.norm(ahead, axis=1)
@@ -93,7 +86,7 @@ def _pseudo_inverse(lower: jax.Array, singular: jax.Array) -> jax.Array:
     return jax.lax.cond(
         singular,
         lambda: jnp.linalg.pinv(lower / units[:, None], rtol=1e-5) / units,
-        lambda: solve_triangular(lower, jnp.eye(len(lower)), lower=True),
+        lambda: invert(lower.T).T,
     )
 
 
@@ -106,7 +99,7 @@ def _smooth(steps: _Step, window: Window, draws: jax.Array) -> tuple[jax.Array, 
     def retreat(later: tuple[jax.Array, ...], row: Any) -> tuple[Any, Any]:
         (mean, root, samples), (step, draw, informed) = later, row
         mean = step.mean + step.gain @ (mean - step.forecast)
-        root = _lower_root(jnp.concatenate([step.backward_root, step.gain @ root], 1))
+        root = lower_root(jnp.concatenate([step.backward_root, step.gain @ root], 1))
         samples = step.mean + (samples - step.forecast) @ step.gain.T + draw @ step.backward_root.T
         # With no later data the filter's moments stand, free of the backward pass's rounding.
         current = (

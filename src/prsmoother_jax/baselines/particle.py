@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from prsmoother_jax.baselines import particle_blocks
 from prsmoother_jax.baselines.common import forecast_member, reported
-from prsmoother_jax.baselines.resampling import systematic_indices
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.kernels.resampling import systematic_indices
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.posterior import Posterior

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.baselines import minimize
 from prsmoother_jax.baselines.common import estimated_values, first_members, reported
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
 from prsmoother_jax.model.posterior import Posterior

@@ -13,18 +13,18 @@ from prsmoother_jax.cli.config import Config, load_config
 from prsmoother_jax.diagnostics.estimates import describe_estimate
 from prsmoother_jax.drivers.smoothing import expected_by, smooth_in_parts
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.devices import is_lead_host
+from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.io import runs
-from prsmoother_jax.io.atomic import atomic_path, write_text
-from prsmoother_jax.io.csv_files import ReadOptions
-from prsmoother_jax.io.observations import Expected, Observations
-from prsmoother_jax.io.results import write_posterior, write_simulation
-from prsmoother_jax.io.sources import read_file
 from prsmoother_jax.model import simulation
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
-from prsmoother_jax.training.devices import is_lead_host
-from prsmoother_jax.training.progress import progress_bar
+from prsmoother_jax.records.csv_files import ReadOptions
+from prsmoother_jax.records.observations import Expected, Observations
+from prsmoother_jax.records.sources import read_file
+from prsmoother_jax.storage import runs
+from prsmoother_jax.storage.atomic import atomic_path, write_text
+from prsmoother_jax.storage.results import write_posterior, write_simulation
 
 _BATCH_VALUES = 2**22
 

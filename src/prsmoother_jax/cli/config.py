@@ -15,9 +15,9 @@ from ml_collections import ConfigDict
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.options import Network
-from prsmoother_jax.io.csv_files import ReadOptions
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
+from prsmoother_jax.records.csv_files import ReadOptions
 from prsmoother_jax.training.options import Training
 
 

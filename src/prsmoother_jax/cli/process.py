@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from prsmoother_jax.errors import FitError, InputError, TrustWarning
-from prsmoother_jax.runtime import use_cpu_cores
+from prsmoother_jax.execution.runtime import use_cpu_cores
 
 
 class Parser(argparse.ArgumentParser):

@@ -13,7 +13,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.rollout import path_shocks
-from prsmoother_jax.training.data import Dataset
+from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.evaluation import evaluate
 
 _SHOWN_SENSORS = 6

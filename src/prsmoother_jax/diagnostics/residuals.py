@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.inference.summary import sample_residuals
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import StudentT
 from prsmoother_jax.model.parameters import float_type, resolve
 from prsmoother_jax.model.window import as_window
+from prsmoother_jax.routes.summary import sample_residuals
 
 
 def normal_scores(model: Model, residuals: Any) -> np.ndarray:

@@ -13,19 +13,19 @@ import numpy as np
 from prsmoother_jax.diagnostics.checks import check_fit, fit_warnings
 from prsmoother_jax.diagnostics.estimates import record_estimates
 from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.execution.devices import is_lead_host, key_seed, wait_for_hosts
 from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network, with_sizes
 from prsmoother_jax.families.smoother import FitRecord, Smoother
-from prsmoother_jax.io import runs
-from prsmoother_jax.io.observations import Expected, Observations
-from prsmoother_jax.io.sources import as_observations
-from prsmoother_jax.io.windowing import for_training
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.networks.interface import Layout
-from prsmoother_jax.training.checkpoints import Checkpoints
-from prsmoother_jax.training.data import Dataset, gather_statistics
-from prsmoother_jax.training.devices import is_lead_host, key_seed, wait_for_hosts
+from prsmoother_jax.records.observations import Expected, Observations
+from prsmoother_jax.records.sources import as_observations
+from prsmoother_jax.records.windowing import Dataset, for_training
+from prsmoother_jax.storage import runs
+from prsmoother_jax.storage.checkpoints import Checkpoints
+from prsmoother_jax.training.data import gather_statistics
 from prsmoother_jax.training.loop import prepare, train
 from prsmoother_jax.training.options import Training
 

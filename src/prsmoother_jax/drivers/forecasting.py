@@ -9,11 +9,11 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.io.time_axis import extend_axis, place_on_grid
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import rollout, step_keys
 from prsmoother_jax.model.window import as_inputs, check_count
+from prsmoother_jax.records.time_axis import extend_axis, place_on_grid
 
 
 def forecast(

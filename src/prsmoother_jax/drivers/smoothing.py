@@ -10,26 +10,24 @@ import numpy as np
 from prsmoother_jax.drivers.forecasting import continue_paths
 from prsmoother_jax.drivers.trust import TrustMonitor
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.batching import WindowBatch, batches
+from prsmoother_jax.execution.devices import Devices, key_seed, to_host
+from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.smoother import Smoother, bare
-from prsmoother_jax.inference.importance import (
-    effective_sample_size,
-    importance_summary,
-    pareto_k,
-)
-from prsmoother_jax.inference.laplace import gauss_newton_summary
+from prsmoother_jax.inference.amortized import amortized_summary
+from prsmoother_jax.inference.importance import importance_summary
 from prsmoother_jax.inference.matrix_free import matrix_free_summary
+from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
-from prsmoother_jax.inference.summary import Summary, amortized_summary, is_usable
-from prsmoother_jax.io.limits import MAX_SAMPLE_VALUES
-from prsmoother_jax.io.observations import Expected, Observations
-from prsmoother_jax.io.sources import as_observations
-from prsmoother_jax.io.stitching import Stitcher
-from prsmoother_jax.io.windowing import Windows, for_smoothing
+from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
 from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.model.window import check_count
-from prsmoother_jax.training.devices import Devices, key_seed, to_host
-from prsmoother_jax.training.evaluation import WindowBatch, batches
-from prsmoother_jax.training.progress import progress_bar
+from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
+from prsmoother_jax.records.observations import Expected, Observations
+from prsmoother_jax.records.sources import as_observations
+from prsmoother_jax.records.stitching import Stitcher
+from prsmoother_jax.records.windowing import Windows, for_smoothing
+from prsmoother_jax.routes.summary import Summary, is_usable
 
 
 def smooth(

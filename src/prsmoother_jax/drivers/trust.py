@@ -7,7 +7,7 @@ import numpy as np
 from prsmoother_jax.diagnostics.checks import fits_poorly, window_misfits
 from prsmoother_jax.errors import TrustWarning
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.summary import Summary, is_usable
+from prsmoother_jax.routes.summary import Summary, is_usable
 from prsmoother_jax.training.data import additive
 
 

@@ -1,1 +1,1 @@
-"""Objectives, posterior draws and refinement."""
+"""The ELBO, amortized draws, and refinement that starts from them."""

@@ -7,28 +7,31 @@ import jax.numpy as jnp
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.smoother import Smoother, process_noise
-from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
+from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.parameters import float_type
-from prsmoother_jax.model.priors import EitherPrior, Normal
-from prsmoother_jax.model.pytrees import PyTree, replace
+from prsmoother_jax.model.priors import Normal
+from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.rollout import step_keys
-from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.model.window import Window, as_window, check_count, for_window
 from prsmoother_jax.networks.interface import Encoding, Guess
+from prsmoother_jax.routes.summary import Summary, summarize
 
 # The guesses are scaffolding for the posterior, so an entry of theirs counts for less than a nat.
 _GUESS_WEIGHT = 0.1
 _ROUGH_GUESS_WEIGHT = 0.03
 
 
+def broad_prior(smoother: Smoother) -> Normal:
+    """The prior of a window that starts inside a record."""
+    scaling = smoother.scaling
+    return Normal(scaling.state_loc, 3 * scaling.state_scale, smoother.model.state_shape)
+
+
 def window_model(smoother: Smoother, window: Window) -> Model:
     """The model for one window. Inside a record the first state's prior no longer applies."""
-    model, scaling = smoother.model, smoother.scaling
-    if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
-        return model
-    broad = Normal(scaling.state_loc, 3 * scaling.state_scale, model.state_shape)
-    return replace(model, prior=EitherPrior(window.interior, broad, model.prior, model.state_shape))
+    return for_window(smoother.model, window, broad_prior(smoother))
 
 
 def encode(smoother: Smoother, window: Window) -> Encoding:
@@ -84,6 +87,11 @@ def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -
     """`count` paths, on a leading axis, from one pass of the encoder."""
     encoding = encode(smoother, window)
     return jax.vmap(lambda key: draw_path(key, smoother, window, encoding))(step_keys(key, count))
+
+
+def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
+    """One forward pass, with `count` draws."""
+    return summarize(smoother.model, window, draw_paths(key, smoother, window, count))
 
 
 def elbo(

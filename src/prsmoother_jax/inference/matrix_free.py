@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.baselines.minimize import lbfgs
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.families.transition import Draw
 from prsmoother_jax.inference.amortized import draw_path, encode, first_state, window_model
-from prsmoother_jax.inference.summary import Summary, summarize
+from prsmoother_jax.kernels.minimize import lbfgs
+from prsmoother_jax.model.corrections import Draw
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout, step_keys
 from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.summary import Summary, summarize
 
 _ITERATIONS = 20
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.importance import effective_sample_size
-from prsmoother_jax.inference.summary import Summary, is_usable
+from prsmoother_jax.kernels.weights import effective_sample_size
+from prsmoother_jax.routes.summary import Summary, is_usable
 
 METHODS = ("gauss_newton", "importance", "lbfgs")
 _MAX_DENSE = 300

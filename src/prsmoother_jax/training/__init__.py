@@ -1,1 +1,1 @@
-"""The training loop, its optimiser, devices and checkpoints."""
+"""The loop that fits the networks."""

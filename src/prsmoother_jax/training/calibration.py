@@ -1,45 +1,20 @@
-"""Maximum-likelihood parameters and their standard errors, for small problems.
+"""Finishing a fit's parameters on the evidence, from the networks' paths."""
 
-An imperfect posterior biases the ELBO's estimates, and the ELBO has no useful curvature. Here the
-states are integrated out by a Laplace approximation instead, which is exact for a linear-Gaussian
-model. The networks only supply the starting paths.
-"""
-
-import itertools
 import math
-import warnings
-from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import window_model
-from prsmoother_jax.inference.gauss_newton import find_mode, log_evidence
+from prsmoother_jax.inference.amortized import broad_prior
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import free_values, learned_leaves, with_free_values
-from prsmoother_jax.model.pytrees import PyTree, replace
-from prsmoother_jax.model.window import Window
-from prsmoother_jax.training.data import WindowSet
-from prsmoother_jax.training.devices import Devices
-from prsmoother_jax.training.evaluation import batches, evaluate
+from prsmoother_jax.model.parameters import learned_leaves
+from prsmoother_jax.routes import estimation
+from prsmoother_jax.training.evaluation import evaluate
 from prsmoother_jax.training.options import Training
 
 _MAX_STATES, _MAX_PARAMETERS = 16, 12
 _MAX_STEPS = 4096
-_REACH = 5.0  # How far a parameter may move, in its unconstrained units.
-
-
-class Calibration(NamedTuple):
-    """Unconstrained estimates and standard errors by name, and the time steps they rest on."""
-
-    free: dict[str, np.ndarray]
-    errors: dict[str, np.ndarray]
-    log_likelihood: float
-    steps: int
 
 
 def wants_calibration(model: Model, options: Training) -> bool:
@@ -50,89 +25,13 @@ def wants_calibration(model: Model, options: Training) -> bool:
     return options.calibrate and count > 0
 
 
-def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibration | None:
+def calibrate(
+    seed: list[int], smoother: Smoother, tiles: WindowSet
+) -> estimation.Calibration | None:
     """Calibrate on up to about 4,096 steps. Warns and returns None if that fails."""
-    from scipy.optimize import minimize
-
     count = min(len(tiles), max(1, _MAX_STEPS // tiles.length))
     indices = np.linspace(0, len(tiles) - 1, count).astype(int)
     rough = evaluate(seed, smoother, tiles, indices)[1]
-    devices = Devices.for_batch()
-    shared = devices.replicate(replace(smoother, weights={}))
-    groups = list(batches(seed, devices, tiles, 1, indices))
-    offsets = np.cumsum([0] + [group.size for group in groups])
-    start, unravel = ravel_pytree(free_values(smoother.model))
-    paths, spreads, rough_paths = rough.mean, rough.std, True
-
-    def solve(point: np.ndarray) -> tuple[float, np.ndarray]:
-        at = (shared, *devices.replicate((point.astype(start.dtype), rough_paths)))
-        parts = [
-            group.map(_laplace, at, extra=(paths[first:], spreads[first:]), vectorize=False)
-            for group, first in zip(groups, offsets, strict=False)
-        ]
-        evidence, modes = (np.concatenate(rows) for rows in zip(*parts, strict=True))
-        total = np.sum(evidence, dtype=np.float64)
-        return (-total if np.isfinite(total) else 1e30), modes
-
-    def cost(point: np.ndarray) -> float:
-        return solve(point)[0]
-
-    point = np.asarray(start, np.float64)
-    bounds = [(value - _REACH, value + _REACH) for value in point]
-    for radius in (0.1, 0.02):  # The second pass starts from better paths.
-        settings = {"initial_tr_radius": radius, "final_tr_radius": radius / 100}
-        settings["maxfev"] = 40 + 25 * len(point)
-        point = minimize(cost, point, method="COBYQA", bounds=bounds, options=settings).x
-        value, modes = solve(point)
-        if value < 1e30:
-            paths, rough_paths = modes, False
-    hessian = _hessian(cost, point)
-    if value >= 1e30 or not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian).min() <= 0:
-        warnings.warn(
-            "the likelihood has no clear maximum, so the data may not determine every learned "
-            "value; keeping the ELBO's estimates, without intervals",
-            TrustWarning,
-            stacklevel=2,
-        )
-        return None
-    errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
-    free, spread = (
-        jax.tree.map(np.asarray, unravel(jax.numpy.asarray(v))) for v in (point, errors)
+    return estimation.calibrate(
+        seed, smoother.model, broad_prior(smoother), tiles, indices, rough[:2]
     )
-    return Calibration(free, spread, -value, count * tiles.length)
-
-
-def _laplace(
-    key: jax.Array, at: PyTree, window: Window, path: jax.Array, spread: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    smoother, point, gradually = at
-    free = ravel_pytree(free_values(smoother.model))[1](point)
-    model = window_model(replace(smoother, model=with_free_values(smoother.model, free)), window)
-    mode = find_mode(model, window, path, spread, tolerance=0.005, gradually=gradually)
-    return log_evidence(mode), mode.path.reshape(path.shape)
-
-
-def _hessian(cost: Callable[[np.ndarray], float], point: np.ndarray) -> np.ndarray:
-    """Differences over about one standard error, far above rounding, along the principal axes."""
-    centre, axes = cost(point), 0.02 * np.eye(len(point))
-
-    def rise(move: np.ndarray) -> float:
-        return cost(point + move) + cost(point - move) - 2 * centre
-
-    for final in (False, True):
-        rises = np.zeros(len(point))
-        for i in range(len(point)):
-            rises[i] = rise(axes[i])
-            for _ in range(4):
-                if 0.3 < rises[i] < 3 or (rises[i] < 3 and np.linalg.norm(axes[i]) > 1):
-                    break
-                axes[i] *= np.clip(max(rises[i], 1e-9) ** -0.5, 0.05, 5)
-                rises[i] = rise(axes[i])
-        local = np.diag(rises)
-        for i, j in itertools.combinations(range(len(point)), 2):
-            both = rise(axes[i] + axes[j]) - rise(axes[i] - axes[j])
-            local[i, j] = local[j, i] = both / 4
-        if not final:
-            axes = np.linalg.eigh(local)[1].T @ axes
-    inverse = np.linalg.inv(axes)
-    return inverse @ local @ inverse.T

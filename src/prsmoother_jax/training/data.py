@@ -2,41 +2,20 @@
 
 import math
 import zlib
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.batching import WindowSet
+from prsmoother_jax.execution.devices import from_every_host
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import LogNormal
 from prsmoother_jax.model.parameters import float_type
-from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Layout, Scaling
-from prsmoother_jax.training.devices import from_every_host
 
 _CHUNK_VALUES = 2**22
-
-
-class WindowSet(Protocol):
-    """Windows of one length that can be read in any order."""
-
-    @property
-    def length(self) -> int: ...
-
-    def __len__(self) -> int: ...
-
-    def take(self, indices: np.ndarray) -> Window:
-        """A batch of NumPy arrays."""
-
-
-class Dataset(NamedTuple):
-    """Observations, cut for each of their uses in a fit."""
-
-    training: WindowSet
-    held_out: WindowSet | None  # None if there is too little to spare any.
-    tiles: WindowSet  # Every observation exactly once.
-    record_length: int  # Of the longest record, or of a window in a stack.
 
 
 class Statistics(NamedTuple):

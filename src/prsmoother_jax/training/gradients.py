@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from prsmoother_jax.execution.devices import AXIS, Devices, as_key, over_windows, to_host
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
 from prsmoother_jax.model.model import Model
@@ -15,7 +16,6 @@ from prsmoother_jax.model.parameters import with_free_values
 from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.simulation import draw_observations
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.training.devices import AXIS, Devices, as_key, over_windows, to_host
 from prsmoother_jax.training.optimizer import Packed, Packing
 
 _HARD_WINDOW = 2.0  # Nats an entry. A good posterior spends about 0.6.

@@ -9,19 +9,20 @@ import jax
 import numpy as np
 
 from prsmoother_jax.errors import FitError
+from prsmoother_jax.execution.devices import Devices, from_every_host, to_host
+from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.smoother import Smoother, new_smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, free_values, learned_leaves
 from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.calibration import calibrate, wants_calibration
-from prsmoother_jax.training.checkpoints import Checkpoints, Restored
-from prsmoother_jax.training.data import Dataset, Statistics, choose_scaling
-from prsmoother_jax.training.devices import Devices, from_every_host, to_host
+from prsmoother_jax.training.data import Statistics, choose_scaling
 from prsmoother_jax.training.evaluation import evaluate
 from prsmoother_jax.training.optimizer import Packing, start_optimizer
 from prsmoother_jax.training.options import Training
-from prsmoother_jax.training.progress import progress_bar
+from prsmoother_jax.training.resuming import CheckpointWriter, Restored
 from prsmoother_jax.training.rounds import Round, Trainer, TrainState, plan_rounds
 from prsmoother_jax.training.simulations import Simulator
 
@@ -66,7 +67,7 @@ def train(
     trainer: Trainer,
     state: TrainState,
     restored: Restored | None,
-    checkpoints: Checkpoints | None,
+    checkpoints: CheckpointWriter | None,
     write_log: Callable[[list[dict[str, Any]]], None] | None,
     show_progress: bool,
 ) -> tuple[Smoother, dict[str, Any]]:

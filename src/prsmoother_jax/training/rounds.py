@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import optax
 
+from prsmoother_jax.execution.devices import Devices, draw_key_data, to_host
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.training.data import Dataset, Statistics
-from prsmoother_jax.training.devices import Devices, draw_key_data, to_host
+from prsmoother_jax.records.windowing import Dataset
+from prsmoother_jax.training.data import Statistics
 from prsmoother_jax.training.gradients import Batch, Objective, batch_gradient, with_trainable
 from prsmoother_jax.training.optimizer import Packed, Packing, apply_gradient
 from prsmoother_jax.training.options import Training

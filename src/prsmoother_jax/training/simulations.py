@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import FitError
+from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import rollout
 from prsmoother_jax.model.simulation import draw_start
-from prsmoother_jax.training.data import Dataset
-from prsmoother_jax.training.devices import Devices, as_key, draw_key_data
+from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.options import Training
 
 _POOL_VALUES = 2**24

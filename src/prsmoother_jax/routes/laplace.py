@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.families.transition import Correction, Draw, draw_corrected
-from prsmoother_jax.inference.amortized import window_model
-from prsmoother_jax.inference.gauss_newton import Mode, log_det, step_towards
-from prsmoother_jax.inference.information_filter import Policy, linear_sensors, triangular
-from prsmoother_jax.inference.mode_search import best_mode
-from prsmoother_jax.inference.summary import Summary, summarize
+from prsmoother_jax.kernels.information_filter import Policy
+from prsmoother_jax.kernels.square_root import log_det, lower_root, triangular
+from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.linearize import process_factor
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
 from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.gauss_newton import Mode, linear_sensors, step_towards
+from prsmoother_jax.routes.mode_search import Restart, best_mode
+from prsmoother_jax.routes.summary import Summary, summarize
 
 _BLOCKS = 3
 # Caps on the first state's spread along any axis, in units of the amortized posterior's.
@@ -158,25 +157,25 @@ def linear_spread(model: Model, policy: Policy) -> jax.Array:
     def advance(root: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         jacobian, gain, factor = row
         wide = jnp.concatenate([(jacobian + noise @ gain) @ root, noise @ factor], 1)
-        return triangular(wide.T).T, jnp.linalg.norm(wide, axis=1)
+        return lower_root(wide), jnp.linalg.norm(wide, axis=1)
 
     rows = (policy.jacobians, policy.gains, policy.factors)
     later = jax.lax.scan(advance, policy.first_factor, rows)[1]
     return jnp.concatenate([jnp.linalg.norm(policy.first_factor, axis=1)[None], later])
 
 
-def gauss_newton_summary(
+def laplace_summary(
     key: jax.Array,
-    smoother: Smoother,
+    model: Model,
     window: Window,
     mean: jax.Array,
     std: jax.Array,
+    restart: Restart,
     count: int,
 ) -> Summary:
-    """Refine from an amortized `mean` and `std` (time, *state), and take `count` draws."""
-    model = window_model(smoother, window)
+    """Refine from a rough `mean` and `std` (time, *state), and take `count` draws."""
     key, search_key, averaging_key = jax.random.split(key, 3)
-    mode = best_mode(search_key, smoother, window, mean, std)
+    mode = best_mode(search_key, model, window, mean, std, restart)
     if model.process_noise is not None:  # Without shocks, wider draws only leave the valley.
         mode = _average_sensors(averaging_key, model, window, mode)
     draws = _best_draws(step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel())

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.families.transition import Draw
-from prsmoother_jax.inference.amortized import draw_paths
+from prsmoother_jax.model.corrections import Draw
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import residuals
 from prsmoother_jax.model.window import Window
@@ -42,8 +40,3 @@ def summarize(model: Model, window: Window, draws: Draw) -> Summary:
     std = jnp.sqrt(jnp.sum((draws.states - mean) ** 2, 0) / (len(draws.states) - 1))
     misfit = sample_residuals(model, draws.states[0], window)
     return Summary(mean, std, draws.states, draws.elbo.mean(), draws.log_weight, misfit)
-
-
-def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
-    """One forward pass, with `count` draws."""
-    return summarize(smoother.model, window, draw_paths(key, smoother, window, count))

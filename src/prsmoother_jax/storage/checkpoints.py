@@ -4,29 +4,17 @@ import logging
 import shutil
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.devices import is_lead_host, to_host, wait_for_hosts
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.training.devices import is_lead_host, to_host, wait_for_hosts
+from prsmoother_jax.training.resuming import Restored
 
 _KEPT = 2
-
-
-class Restored(NamedTuple):
-    """A checkpoint's flattened arrays, and the notes saved with them."""
-
-    leaves: list[np.ndarray]
-    progress: dict[str, Any]
-
-    def shaped_like(self, fresh: PyTree) -> PyTree:
-        """The saved state, given a fresh one."""
-        shapes, structure = jax.tree.flatten(fresh)
-        pairs = zip(self.leaves, shapes, strict=True)
-        return jax.tree.unflatten(structure, [leaf.reshape(like.shape) for leaf, like in pairs])
 
 
 class Checkpoints:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.limits import check_record_size
-from prsmoother_jax.io.time_axis import place_on_grid
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.window import as_array, as_inputs, check_support
+from prsmoother_jax.records.limits import check_record_size
+from prsmoother_jax.records.time_axis import place_on_grid
 
 TIME_NAMES = {"time", "t", "times", "valid_time", "timestamp", "step"}
 TIME_NAMES |= {"date", "datetime", "date_time", "date time", "year", "month", "day", "hour"}

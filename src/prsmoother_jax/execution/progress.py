@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from prsmoother_jax.training.devices import is_lead_host
+from prsmoother_jax.execution.devices import is_lead_host
 
 _SECONDS_BETWEEN_LINES = 15
 

@@ -11,8 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from prsmoother_jax.inference.information_filter import Policy, backward_pass
-from prsmoother_jax.model.linearize import process_factor
+from prsmoother_jax.kernels.information_filter import Linearised, Policy, backward_pass
+from prsmoother_jax.kernels.square_root import log_det
+from prsmoother_jax.model.linearize import (
+    linear_misfit,
+    linear_step,
+    process_factor,
+    value_and_jacobian,
+)
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import HALF_LOG_TWO_PI
 from prsmoother_jax.model.priors import EitherPrior, Normal
@@ -39,19 +45,53 @@ class Mode(NamedTuple):
     policy: Policy
 
 
+def linear_sensors(model: Model, window: Window, path: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`linear_misfit` along `path` (time, d): (time, sensors) and (time, sensors, d)."""
+    return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
+
+
+def linearise(
+    model: Model,
+    window: Window,
+    path: jax.Array,
+    noise: jax.Array,
+    sensors: Any = None,
+) -> Linearised:
+    """Linearise about `path`, given the process `noise` factor (d, d).
+
+    `sensors` replaces the path's `linear_sensors`.
+    """
+    forecasts, jacobians = jax.lax.map(
+        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
+    )
+    misfits, slopes = sensors or linear_sensors(model, window, path)
+    whitened, slope = value_and_jacobian(
+        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
+    )
+    return Linearised(
+        noise,
+        jacobians,
+        path[1:] - forecasts,
+        jnp.concatenate([slopes, misfits[..., None]], -1),
+        jnp.concatenate([slope, -whitened[:, None]], 1),
+    )
+
+
 def step_towards(
     model: Model,
     window: Window,
     path: jax.Array,
     noise: jax.Array,
     step_sizes: tuple[float, ...],
-    **options: Any,
+    sensors: Any = None,
+    rough: Any = False,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Policy]:
     """The paths, shocks and costs after a step of each size, and the policy that they follow.
 
-    `options` go to `backward_pass`.
+    `sensors` is as for `linearise`, and `rough` as for `backward_pass`.
     """
-    policy, defects = backward_pass(model, window, path, noise, **options)
+    problem = linearise(model, window, path, noise, sensors)
+    policy, defects = backward_pass(problem, rough), problem.defects
     silent = jnp.diag(noise) == 0
     shocks = solve_triangular(noise + jnp.diag(silent), defects.T, lower=True).T * ~silent
     shape = model.state_shape
@@ -134,10 +174,6 @@ def find_mode(
     start = Mode(path, path[1:], jnp.zeros(()), blank)
     carry = (start, jnp.where(gradually, 0, last), jnp.array(0))
     return jax.lax.while_loop(lambda carry: carry[1] <= last, iterate, carry)[0]
-
-
-def log_det(factors: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors, axis1=-2, axis2=-1))))
 
 
 def log_evidence(mode: Mode) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.limits import check_record_size
+from prsmoother_jax.records.limits import check_record_size
 
 _TOLERANCE = 0.02  # Of a step: room for rounded stamps and a logger's jitter.
 _SECOND = np.timedelta64(1, "s")

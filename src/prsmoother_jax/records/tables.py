@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.observations import (
+from prsmoother_jax.model.window import as_array
+from prsmoother_jax.records.observations import (
     Expected,
     Observations,
     fold_name,
@@ -16,7 +17,6 @@ from prsmoother_jax.io.observations import (
     is_time_name,
     match_names,
 )
-from prsmoother_jax.model.window import as_array
 
 
 class Table(NamedTuple):
@@ -126,7 +126,7 @@ def pandas_times(columns: list[Any]) -> np.ndarray:
     """Numbers or datetime64 (in UTC if zoned) from an index or column, or a date and a time."""
     import pandas as pd
 
-    from prsmoother_jax.io.text_values import parse_times
+    from prsmoother_jax.records.text_values import parse_times
 
     index = pd.Index(columns[0])
     if isinstance(index, pd.PeriodIndex):

@@ -16,12 +16,12 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network
 from prsmoother_jax.families.smoother import FitRecord, Smoother
-from prsmoother_jax.io import model_signature as signature
-from prsmoother_jax.io.atomic import atomic_path, write_text
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, with_values
 from prsmoother_jax.model.pytrees import path_name
 from prsmoother_jax.networks.interface import Layout, Scaling
+from prsmoother_jax.storage import model_signature as signature
+from prsmoother_jax.storage.atomic import atomic_path, write_text
 
 FORMAT = 1
 MANIFEST, WEIGHTS, LOG, CHECKPOINTS = "run.json", "weights.npz", "log.jsonl", "checkpoints"

@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
-from prsmoother_jax.model.linearize import linear_misfit, linear_step, value_and_jacobian
-from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.window import Window
+from prsmoother_jax.kernels.square_root import invert, solve_rows, triangular
 
 _MIN_SQUARED_SIZE = 16  # Below this, factorising is not what takes the time.
 
@@ -31,7 +28,9 @@ class Policy(NamedTuple):
     jacobians: jax.Array  # (time - 1, d, d) of the dynamics
 
 
-class _Linearised(NamedTuple):
+class Linearised(NamedTuple):
+    """A model around one path."""
+
     noise: jax.Array  # (d, d)
     jacobians: jax.Array  # (time - 1, d, d)
     defects: jax.Array  # (time - 1, d)
@@ -39,16 +38,7 @@ class _Linearised(NamedTuple):
     prior: jax.Array  # (d, d + 1) rows
 
 
-def triangular(rows: jax.Array) -> jax.Array:
-    """The upper triangle with the same cost as `rows`."""
-    return jnp.linalg.qr(rows, mode="r")
-
-
-def _invert(upper: jax.Array) -> jax.Array:
-    return solve_triangular(upper, jnp.eye(len(upper)))
-
-
-def _square_root_pass(problem: _Linearised) -> Policy:
+def _square_root_pass(problem: Linearised) -> Policy:
     """Orthogonal transformations alone, which stay accurate however precise the sensors are."""
     noise, jacobians, defects, observed, prior = problem
     size = len(noise)
@@ -68,16 +58,12 @@ def _square_root_pass(problem: _Linearised) -> Policy:
     last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
     first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
     # One at a time: a batched LAPACK call on every CPU device at once deadlocks XLA's thread pool.
-    factors = jax.lax.map(_invert, rules[..., :size])
+    factors = jax.lax.map(invert, rules[..., :size])
     solved = factors @ rules[..., size:]
-    first = triangular(jnp.concatenate([first, prior]))[:size]
-    factor = _invert(first[:, :-1])
-    return Policy(
-        factor @ first[:, -1], factor, solved[..., -1], -solved[..., :-1], factors, jacobians
-    )
+    return Policy(*solve_rows(first, prior), solved[..., -1], -solved[..., :-1], factors, jacobians)
 
 
-def _squared_pass(problem: _Linearised) -> Policy:
+def _squared_pass(problem: Linearised) -> Policy:
     """The Riccati recursion on A^T [A | b]: twice as fast, with half the digits."""
     noise, jacobians, defects, observed, prior = problem
 
@@ -85,7 +71,7 @@ def _squared_pass(problem: _Linearised) -> Policy:
         return rows[:, :-1].T @ rows
 
     def inverse_root(precision: jax.Array) -> jax.Array:
-        return _invert(jnp.linalg.cholesky(precision, upper=True))
+        return invert(jnp.linalg.cholesky(precision, upper=True))
 
     def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
         jacobian, defect, data = row
@@ -104,40 +90,11 @@ def _squared_pass(problem: _Linearised) -> Policy:
     return Policy(shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians)
 
 
-def linear_sensors(model: Model, window: Window, path: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`linear_misfit` along `path` (time, d): (time, sensors) and (time, sensors, d)."""
-    return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
-
-
-def backward_pass(
-    model: Model,
-    window: Window,
-    path: jax.Array,
-    noise: jax.Array,
-    sensors: Any = None,
-    rough: Any = False,
-) -> tuple[Policy, jax.Array]:
-    """Linearise about `path`, given the process `noise` factor (d, d). Also returns its defects.
-
-    `sensors` replaces the path's `linear_sensors`. If `rough`, speed matters more than digits.
-    """
-    forecasts, jacobians = jax.lax.map(
-        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
-    )
-    misfits, slopes = sensors or linear_sensors(model, window, path)
-    whitened, slope = value_and_jacobian(
-        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
-    )
-    problem = _Linearised(
-        noise,
-        jacobians,
-        path[1:] - forecasts,
-        jnp.concatenate([slopes, misfits[..., None]], -1),
-        jnp.concatenate([slope, -whitened[:, None]], 1),
-    )
-    if rough is False or len(noise) < _MIN_SQUARED_SIZE:
-        return _square_root_pass(problem), problem.defects
+def backward_pass(problem: Linearised, rough: Any = False) -> Policy:
+    """Solve a linear problem. If `rough`, speed matters more than digits."""
+    if rough is False or len(problem.noise) < _MIN_SQUARED_SIZE:
+        return _square_root_pass(problem)
     spared = jax.tree.map(jnp.zeros_like, jax.eval_shape(_squared_pass, problem))
     quick = jax.lax.cond(rough, _squared_pass, lambda _: spared, problem)
     usable = rough & jnp.isfinite(quick.first_shift).all()
-    return jax.lax.cond(usable, lambda _: quick, _square_root_pass, problem), problem.defects
+    return jax.lax.cond(usable, lambda _: quick, _square_root_pass, problem)

@@ -6,11 +6,11 @@ import xarray as xr
 from support import Linear, decay_model
 
 import prsmoother_jax as prs
-from prsmoother_jax.io import labelled
-from prsmoother_jax.io.csv_files import ReadOptions
-from prsmoother_jax.io.observations import Expected
-from prsmoother_jax.io.sources import as_observations, read_file
-from prsmoother_jax.io.windowing import for_training
+from prsmoother_jax.records import labelled
+from prsmoother_jax.records.csv_files import ReadOptions
+from prsmoother_jax.records.observations import Expected
+from prsmoother_jax.records.sources import as_observations, read_file
+from prsmoother_jax.records.windowing import for_training
 
 NAMED = Expected.of(decay_model(sensors=("Höhe", "flow")))
 UNNAMED = Expected.of(decay_model())

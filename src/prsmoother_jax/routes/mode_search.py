@@ -1,21 +1,23 @@
 """Restarting Gauss-Newton until a window's mode can be trusted."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import optax
 
-from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import draw_path, encode, window_model
-from prsmoother_jax.inference.gauss_newton import Mode, find_mode
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import residuals, step_keys
+from prsmoother_jax.model.rollout import residuals
 from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.gauss_newton import Mode, find_mode
 
 # Where each search starts to reveal the observations, and in how many stages.
 _CENTRES = (0.5, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5)
 _STAGES = (3, 3, 8, 3, 8, 12, 16, 3, 16, 3, 8, 3)
-# RMS distances between paths, in typical spreads of the amortized posterior.
+# RMS distances between paths, in typical spreads of the rough posterior.
 _NEAR, _SAME = 2.0, 0.8
+
+Restart = Callable[[jax.Array], jax.Array]  # key -> another starting path (time, *state)
 
 
 def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
@@ -29,30 +31,21 @@ def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
     return jnp.all(total <= count + 4 * jnp.sqrt(2 * count) + 8)
 
 
-def _another_start(key: jax.Array, smoother: Smoother, window: Window) -> jax.Array:
-    """An amortized path for noisier observations, which tips the networks' close calls."""
-    noise_key, draw_key = jax.random.split(key)
-    keys = step_keys(noise_key, len(window.observations))
-    noisier = jax.vmap(smoother.model.observation_noise.sample)(keys, window.observations)
-    window = window._replace(observations=noisier)
-    return draw_path(draw_key, smoother, window, encode(smoother, window)).states
-
-
 def best_mode(
-    key: jax.Array, smoother: Smoother, window: Window, mean: jax.Array, std: jax.Array
+    key: jax.Array, model: Model, window: Window, mean: jax.Array, std: jax.Array, restart: Restart
 ) -> Mode:
-    """Search from the amortized `mean` and `std` (time, *state), then from other starts.
+    """Search from a rough `mean` and `std` (time, *state), then from other starts.
 
     A mode is accepted once it fits the observations, and either lies near `mean` or has been found
     twice.
     """
-    model, typical = window_model(smoother, window), jnp.median(std, 0)
+    typical = jnp.median(std, 0)
 
     def search(number: jax.Array) -> Mode:
         start = jax.lax.cond(
             number == 0,
             lambda: mean,
-            lambda: _another_start(jax.random.fold_in(key, number), smoother, window),
+            lambda: restart(jax.random.fold_in(key, number)),
         )
         centre, stages = jnp.array(_CENTRES)[number], jnp.array(_STAGES)[number]
         return find_mode(model, window, start, std, centre=centre, stages=stages)

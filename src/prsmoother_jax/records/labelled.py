@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.limits import MAX_VALUES, check_record_size
-from prsmoother_jax.io.observations import (
+from prsmoother_jax.model.window import as_array
+from prsmoother_jax.records.limits import MAX_VALUES, check_record_size
+from prsmoother_jax.records.observations import (
     Expected,
     Observations,
     fold_name,
@@ -17,8 +18,7 @@ from prsmoother_jax.io.observations import (
     is_time_name,
     match_names,
 )
-from prsmoother_jax.io.tables import Table, from_table
-from prsmoother_jax.model.window import as_array
+from prsmoother_jax.records.tables import Table, from_table
 
 _WINDOW_NAMES = ("window", "windows", "record", "sample", "batch", "member", "realization")
 _ROW_NAMES = ("y", "lat", "latitude", "row")
@@ -200,7 +200,7 @@ def _times(variables: dict[str, Variable], dim: str) -> tuple[np.ndarray | None,
         raise InputError(f"time index {np.argmax(np.ma.getmaskarray(stored))} has no time")
     stored = np.asarray(stored)
     if stored.dtype.kind in "OU":
-        from prsmoother_jax.io.tables import pandas_times
+        from prsmoother_jax.records.tables import pandas_times
 
         return pandas_times([stored]), 0
     if stored.dtype.kind in "mM" or (clock := date_units(variable.attributes)) is None:

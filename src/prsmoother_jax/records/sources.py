@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.csv_files import ReadOptions, read_csv
-from prsmoother_jax.io.labelled import Variable, from_variables, from_xarray
-from prsmoother_jax.io.limits import MAX_VALUES
-from prsmoother_jax.io.observations import Expected, Observations, from_array, match_names
-from prsmoother_jax.io.tables import from_pandas
-from prsmoother_jax.io.text_values import numeric_sentinels
+from prsmoother_jax.records.csv_files import ReadOptions, read_csv
+from prsmoother_jax.records.labelled import Variable, from_variables, from_xarray
+from prsmoother_jax.records.limits import MAX_VALUES
+from prsmoother_jax.records.observations import Expected, Observations, from_array, match_names
+from prsmoother_jax.records.tables import from_pandas
+from prsmoother_jax.records.text_values import numeric_sentinels
 
 _DEFAULT_FILL = 9.969209968386869e36  # NetCDF's, which survives in files that lost the attribute.
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bounds")

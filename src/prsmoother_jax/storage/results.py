@@ -9,11 +9,11 @@ import netCDF4
 import numpy as np
 
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.io.labelled import date_units
-from prsmoother_jax.io.observations import Observations
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.model.simulation import Simulation
+from prsmoother_jax.records.labelled import date_units
+from prsmoother_jax.records.observations import Observations
 
 FORMAT = 1
 

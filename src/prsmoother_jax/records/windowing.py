@@ -1,18 +1,28 @@
 """Cutting records into windows."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io.observations import Observations
+from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.window import Window, as_array, check_support
-from prsmoother_jax.training.data import Dataset
+from prsmoother_jax.records.observations import Observations
 
 _WHOLE_RECORD, _DEFAULT_WINDOW = 128, 64
 _MAX_HELD_OUT = 64
+
+
+class Dataset(NamedTuple):
+    """Observations, cut for each of their uses in a fit."""
+
+    training: WindowSet
+    held_out: WindowSet | None  # None if there is too little to spare any.
+    tiles: WindowSet  # Every observation exactly once.
+    record_length: int  # Of the longest record, or of a window in a stack.
 
 
 @dataclasses.dataclass(frozen=True)

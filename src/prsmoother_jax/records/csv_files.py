@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.io import text_values
-from prsmoother_jax.io.limits import MAX_CSV_BYTES
-from prsmoother_jax.io.observations import Expected, Observations, is_time_name
-from prsmoother_jax.io.tables import Table, from_table
+from prsmoother_jax.records import text_values
+from prsmoother_jax.records.limits import MAX_CSV_BYTES
+from prsmoother_jax.records.observations import Expected, Observations, is_time_name
+from prsmoother_jax.records.tables import Table, from_table
 
 _DELIMITERS = ("\t", ";", "|", ",")
 _MARKS = (

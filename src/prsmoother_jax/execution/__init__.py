@@ -1,0 +1,1 @@
+"""Devices, batching, precision and progress."""

@@ -1,1 +1,0 @@
-"""Observation files, records and result files."""

@@ -1,0 +1,1 @@
+"""Array algorithms that several rooms share. None knows of a model."""

@@ -1,0 +1,1 @@
+"""Posteriors of states and parameters that need no network."""
