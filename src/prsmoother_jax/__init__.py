@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from prsmoother_jax.inference.amortized import elbo
     from prsmoother_jax.model.model import Model
     from prsmoother_jax.model.parameters import learn
-    from prsmoother_jax.model.posterior import Posterior
     from prsmoother_jax.model.rollout import log_joint, rollout
     from prsmoother_jax.model.simulation import simulate
+    from prsmoother_jax.results.posterior import Posterior
     from prsmoother_jax.storage.runs import load, save
     from prsmoother_jax.systems.external import external_step
     from prsmoother_jax.systems.integrators import ode
@@ -37,7 +37,7 @@ _MODULES = {
     "storage.runs": ("load", "save"),
     "model.model": ("Model",),
     "model.parameters": ("learn",),
-    "model.posterior": ("Posterior",),
+    "results.posterior": ("Posterior",),
     "model.rollout": ("log_joint", "rollout"),
     "model.simulation": ("simulate",),
     "execution.runtime": ("use_cpu_cores",),

@@ -13,6 +13,7 @@ LAYERS = [
     "networks",
     "routes",
     "baselines",
+    "results",
     "records",
     "systems",
     "kernels",

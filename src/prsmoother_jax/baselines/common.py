@@ -9,16 +9,22 @@ import jax.numpy as jnp
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import free_values
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.pytrees import is_concrete
 from prsmoother_jax.model.simulation import draw_start
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.results.labels import labelled
+from prsmoother_jax.results.posterior import Posterior
 
 
-def reported(posterior: Posterior, failure: str) -> Posterior:
-    """Warn if the method failed. Under `jit` the caller must read `ok` instead."""
+def reported(
+    posterior: Posterior, model: Model, window: Window, failure: str, depth: int = 1
+) -> Posterior:
+    """Label the result, and warn if it failed. Under `jit` the caller must read `ok` instead."""
     if is_concrete(posterior.ok) and not posterior.ok:
-        warnings.warn(failure, TrustWarning, stacklevel=3)
-    return posterior
+        warnings.warn(failure, TrustWarning, stacklevel=2 + depth)
+    source = Observations("record", [window.observations], [window.inputs], [None])
+    return labelled(posterior, model, source)
 
 
 def ensemble_posterior(model: Model, members: jax.Array, **scores: Any) -> Posterior:

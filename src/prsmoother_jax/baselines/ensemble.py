@@ -28,9 +28,9 @@ from prsmoother_jax.baselines.common import (
 )
 from prsmoother_jax.baselines.localization import Localization, localize
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.results.posterior import Posterior
 
 _FAILURE = "the ensemble became non-finite; try more members, less inflation or a narrower prior"
 
@@ -56,7 +56,7 @@ def enkf(
 ) -> Posterior:
     """The ensemble Kalman filter with perturbed observations; with a `lag`, its smoother."""
     design = _Design(True, members, lag, climatology, False)
-    return reported(_checked(key, model, observations, inputs, inflation, None, design), _FAILURE)
+    return _checked(key, model, observations, inputs, inflation, None, design)
 
 
 def etkf(
@@ -73,7 +73,7 @@ def etkf(
 ) -> Posterior:
     """The ensemble transform Kalman filter, with the symmetric square root."""
     design = _Design(False, members, lag, climatology, rotation)
-    return reported(_checked(key, model, observations, inputs, inflation, None, design), _FAILURE)
+    return _checked(key, model, observations, inputs, inflation, None, design)
 
 
 def letkf(
@@ -97,7 +97,7 @@ def letkf(
     design = _Design(False, members, lag, climatology, rotation)
     local = localize(model, radius, sensor_sites)
     local = local._replace(taper=local.taper[:-1])
-    return reported(_checked(key, model, observations, inputs, inflation, local, design), _FAILURE)
+    return _checked(key, model, observations, inputs, inflation, local, design)
 
 
 def _checked(
@@ -112,7 +112,9 @@ def _checked(
     check_count("members", design.members, 2)
     check_count("lag", design.lag or 0, 0)
     check_inflation(inflation)
-    return _assimilate(key, model, as_window(model, observations, inputs), inflation, local, design)
+    window = as_window(model, observations, inputs)
+    posterior = _assimilate(key, model, window, inflation, local, design)
+    return reported(posterior, model, window, _FAILURE, depth=2)
 
 
 def _perturbed_update(

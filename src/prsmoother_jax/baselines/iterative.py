@@ -19,9 +19,9 @@ from prsmoother_jax.baselines.localization import Localization, localize
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves, with_free_values
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.results.posterior import Posterior
 
 
 class _Design(NamedTuple):
@@ -82,8 +82,11 @@ def ienks(
         raise InputError(f"a shift of {shift} would skip observations at a lag of {lag}")
     design = _Design(members, lag, shift, iterations, estimate, climatology, rotation, filtering)
     local = None if radius is None else localize(model, radius, sensor_sites)
-    posterior = _slide(key, model, as_window(model, observations, inputs), inflation, local, design)
-    return reported(posterior, "the IEnKS became non-finite; try a shorter lag or more members")
+    window = as_window(model, observations, inputs)
+    posterior = _slide(key, model, window, inflation, local, design)
+    return reported(
+        posterior, model, window, "the IEnKS became non-finite; try a shorter lag or more members"
+    )
 
 
 def _propagate(

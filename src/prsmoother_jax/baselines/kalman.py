@@ -18,9 +18,9 @@ from prsmoother_jax.model.linearize import (
     value_and_jacobian,
 )
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import standard_draws
 from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.results.posterior import Posterior
 
 
 class _Step(NamedTuple):
@@ -39,8 +39,9 @@ def kalman_filter(
 ) -> Posterior:
     """Each state given the observations so far. Samples are independent from step to step."""
     check_count("num_samples", num_samples)
-    posterior = _kalman(key, model, as_window(model, observations, inputs), num_samples, False)
-    return reported(posterior, "the Kalman filter became non-finite")
+    window = as_window(model, observations, inputs)
+    posterior = _kalman(key, model, window, num_samples, False)
+    return reported(posterior, model, window, "the Kalman filter became non-finite")
 
 
 def rts_smoother(
@@ -48,8 +49,9 @@ def rts_smoother(
 ) -> Posterior:
     """Each state given all observations. Samples are whole paths."""
     check_count("num_samples", num_samples)
-    posterior = _kalman(key, model, as_window(model, observations, inputs), num_samples, True)
-    return reported(posterior, "the RTS smoother became non-finite")
+    window = as_window(model, observations, inputs)
+    posterior = _kalman(key, model, window, num_samples, True)
+    return reported(posterior, model, window, "the RTS smoother became non-finite")
 
 
 def _filter(model: Model, window: Window) -> _Step:

@@ -13,9 +13,9 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.kernels.resampling import systematic_indices
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.results.posterior import Posterior
 
 
 def particle_filter(
@@ -41,6 +41,8 @@ def particle_filter(
     window = as_window(model, observations, inputs)
     return reported(
         _filter(key, model, window, threshold, particles, num_samples),
+        model,
+        window,
         "the particle filter collapsed: at some step, one particle or none had any weight",
     )
 

@@ -11,9 +11,9 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
 from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.results.posterior import Posterior
 
 _OPTIMIZERS = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
 
@@ -82,7 +82,9 @@ def four_d_var(
             raise InputError(f"the initial path has shape {initial.shape}, not {expected}")
     weak = constraint != "strong" and model.process_noise is not None
     design = _Design(weak, restarts, iterations, stages, optimizer, estimate, climatology)
-    return reported(_solve(key, model, window, initial, design), "4D-Var found no finite cost")
+    return reported(
+        _solve(key, model, window, initial, design), model, window, "4D-Var found no finite cost"
+    )
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -10,10 +10,11 @@ import numpy as np
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.posterior import Posterior
 from prsmoother_jax.model.rollout import rollout, step_keys
 from prsmoother_jax.model.window import as_inputs, check_count
 from prsmoother_jax.records.time_axis import extend_axis, place_on_grid
+from prsmoother_jax.results.labels import labelled_forecast
+from prsmoother_jax.results.posterior import Posterior
 
 
 def forecast(
@@ -48,7 +49,8 @@ def forecast(
     if posterior.time is not None:
         step = place_on_grid(posterior.time, model.time_step, str).step
         time = None if step is None else extend_axis(posterior.time, step, num_steps)
-    return Posterior(ahead.mean, ahead.std, ahead.samples, ok=ahead.ok, time=time)
+    ahead = Posterior(ahead.mean, ahead.std, ahead.samples, ok=ahead.ok, time=time)
+    return labelled_forecast(ahead, model, posterior, samples.shape[time_axis])
 
 
 def continue_paths(key: jax.Array, model: Model, last: Any, inputs: Any) -> Posterior:

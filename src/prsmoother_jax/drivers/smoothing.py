@@ -20,13 +20,14 @@ from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
-from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
 from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.stitching import Stitcher
 from prsmoother_jax.records.windowing import Windows, for_smoothing
+from prsmoother_jax.results.labels import labelled
+from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.routes.summary import Summary, is_usable
 
 
@@ -56,9 +57,10 @@ def smooth(
     source = as_observations(expected_by(smoother), observations, inputs)
     parts = smooth_in_parts(key, smoother, source, num_samples, refine, progress)
     if source.form != "stack":
-        records = [record for part in parts for record in part]
+        found = enumerate(record for part in parts for record in part)
+        records = [labelled(record, smoother.model, source, number) for number, record in found]
         return records if source.form == "list" else records[0]
-    arrays: dict[str, np.ndarray] = {}
+    arrays: dict[str, Any] = {}
     scores: dict[str, list[np.ndarray]] = {name: [] for name in WINDOW_SCORES}
     for number, record in enumerate(record for part in parts for record in part):
         for name in ("mean", "std", "samples"):
@@ -68,8 +70,8 @@ def smooth(
             arrays[name][number] = values
         for name, rows in scores.items():
             rows.append(getattr(record, name))
-    joined = {name: np.concatenate(rows) for name, rows in scores.items()}
-    return Posterior(**arrays, **joined, time=source.time(0))
+    joined: dict[str, Any] = {name: np.concatenate(rows) for name, rows in scores.items()}
+    return labelled(Posterior(**arrays, **joined), smoother.model, source)
 
 
 def expected_by(smoother: Smoother) -> Expected:
@@ -179,7 +181,7 @@ class _Assembler:
             ahead = continue_paths(key, self._smoother.model, samples[:, -1], inputs)
             mean, std = np.concatenate([mean, ahead.mean]), np.concatenate([std, ahead.std])
             samples = np.concatenate([samples, ahead.samples], 1)
-        scores = dict(
+        scores: dict[str, Any] = dict(
             zip(WINDOW_SCORES, map(np.array, zip(*self._scores, strict=True)), strict=True)
         )
         self._scores, self._stitcher = [], None

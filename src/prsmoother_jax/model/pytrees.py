@@ -16,7 +16,12 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(field_specifiers=(static, dataclasses.field))
+def aside(*, default: Any) -> Any:
+    """Declare a field that JAX never sees. A tree that JAX rebuilds has the default again."""
+    return dataclasses.field(default=default, metadata={"aside": True})
+
+
+@dataclass_transform(field_specifiers=(static, aside, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
@@ -26,7 +31,7 @@ def pytree(cls: type[T]) -> type[T]:
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    mapped = [field.name for field in fields if not field.metadata.get("static")]
+    mapped = [field.name for field in fields if not field.metadata]
 
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in mapped]

@@ -10,10 +10,10 @@ import numpy as np
 
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.model.simulation import Simulation
 from prsmoother_jax.records.labelled import date_units
 from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
 
 FORMAT = 1
 

@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any
 
-from prsmoother_jax.model.pytrees import pytree
+from prsmoother_jax.model.pytrees import aside, pytree, static
+from prsmoother_jax.results.labels import Labels
 
 # The fields that `smooth` fills with one entry for each window.
 WINDOW_SCORES = ("ok", "elbo", "ess", "pareto_k", "method", "window_start")
@@ -21,7 +22,7 @@ class Posterior:
         mean: (time, *state).
         std: (time, *state). Zero for a point estimate.
         samples: (sample, time, *state).
-        ok: False where the method failed, in which case it also warns.
+        ok: False where the method failed or could not pass its checks, and so warned.
         elbo: A lower bound on the log-likelihood of the window's observations.
         log_likelihood: A filter's estimate of that log-likelihood.
         ess: Effective sample size of the importance weights.
@@ -31,6 +32,14 @@ class Posterior:
         estimates: Parameters that a baseline estimated along with the states, by dotted name.
         time: The record's time axis (time,), if it had one.
         window_start: The step at which each window of `smooth` begins in its record.
+        parameters: Draws (sample, ...) of each learned value, by dotted name. Draw i belongs with
+            `samples[i]`, or with `samples[:, i]` in a stack.
+        route: How `assimilate` found the posterior.
+        log_evidence: log p(observations) with the parameters integrated out, if the route gives it.
+        checks: The evidence for trusting the result, as numbers by name.
+        warnings: Each reason to doubt the result, as a sentence.
+        labels: The model and data behind the result, for the methods' own use. JAX's
+            transformations drop them, and the methods then use plain names.
     """
 
     mean: Any
@@ -46,3 +55,9 @@ class Posterior:
     estimates: Any = None
     time: Any = None
     window_start: Any = None
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    route: str | None = static(default=None)
+    log_evidence: Any = None
+    checks: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = static(default=())
+    labels: Labels | None = aside(default=None)

@@ -1,0 +1,1 @@
+"""What every method returns, and its tables, labelled arrays and pictures."""

@@ -1,0 +1,68 @@
+"""What a posterior's arrays mean: the model and the data that they came from."""
+
+import contextlib
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.window import as_array
+from prsmoother_jax.records.observations import Observations
+
+if TYPE_CHECKING:
+    from prsmoother_jax.results.posterior import Posterior
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """All that a posterior's methods need beyond its arrays. Any part may be absent."""
+
+    model: Model | None = None
+    source: Observations | None = None  # The posterior's own record, or its whole stack.
+    first_step: int = 0  # Counted from the start of `source`. Above zero for a forecast.
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Models hold lambdas, which only cloudpickle can store. The arrays outlive a model that
+        # cannot be stored at all, or whose code is absent where the pickle is opened.
+        import cloudpickle
+
+        state = vars(self) | {"model": None}
+        with contextlib.suppress(Exception):
+            state["model"] = cloudpickle.dumps(self.model)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        import cloudpickle
+
+        vars(self).update(state, model=None)
+        with contextlib.suppress(Exception):
+            vars(self)["model"] = cloudpickle.loads(state["model"])
+
+
+def labelled(
+    posterior: "Posterior", model: Model, source: Observations, record: int = 0
+) -> "Posterior":
+    """Attach the model, the data and their times. A driver's last step, and a cheap one.
+
+    If `source` is a stack, so is the posterior. Otherwise it is of the record numbered `record`.
+    """
+    if source.form == "list":
+        own: dict[str, Any] = {
+            name: [getattr(source, name)[record]] for name in ("values", "inputs", "times")
+        }
+        source = dataclasses.replace(source, form="record", **own)
+    elif not isinstance(source.values, np.ndarray | jax.Array | list):  # Let go of the file.
+        source = dataclasses.replace(source, values=as_array(source.values[:]))
+    time = source.time(0) if posterior.time is None else posterior.time
+    return replace(posterior, time=time, labels=Labels(model, source))
+
+
+def labelled_forecast(
+    forecast: "Posterior", model: Model, past: "Posterior", steps: int
+) -> "Posterior":
+    """Label the steps that follow the `steps` of `past`."""
+    labels = past.labels or Labels()
+    return replace(forecast, labels=Labels(model, labels.source, labels.first_step + steps))
