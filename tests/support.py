@@ -146,7 +146,8 @@ def square(params, state):
 
 def python(*arguments, cwd=ROOT, fast=False, wait=True, **environment):
     """Run Python. `fast` optimises compiled code, for work that outweighs its compilation."""
-    variables = os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"} | environment
+    path = os.pathsep.join(str(ROOT / folder) for folder in ("src", ".", "tests"))
+    variables = os.environ | {"PYTHONPATH": path} | environment
     if fast:
         del variables["XLA_FLAGS"]
     command = [sys.executable, *map(str, arguments)]

@@ -27,6 +27,7 @@ from prsmoother_jax.baselines.common import (
     reported,
 )
 from prsmoother_jax.baselines.localization import Localization, localize
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, as_window, check_count
@@ -134,6 +135,7 @@ def _perturbed_update(
 
 
 @functools.partial(jax.jit, static_argnums=5)
+@full_precision
 def _assimilate(
     key: jax.Array,
     model: Model,

@@ -17,6 +17,7 @@ from prsmoother_jax.baselines.common import (
 )
 from prsmoother_jax.baselines.localization import Localization, localize
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
@@ -166,6 +167,7 @@ def _analyse(
 
 
 @functools.partial(jax.jit, static_argnums=5)
+@full_precision
 def _slide(
     key: jax.Array,
     model: Model,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.baselines.common import reported
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels.square_root import invert, log_det, lower_root, solve_rows
 from prsmoother_jax.model.linearize import (
     linear_misfit,
@@ -118,16 +119,16 @@ def _smooth(steps: _Step, window: Window, draws: jax.Array) -> tuple[jax.Array, 
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
 def _kalman(key: jax.Array, model: Model, window: Window, count: int, smooth: bool) -> Posterior:
-    with jax.default_matmul_precision("highest"):
-        steps = _filter(model, window)
-        length, size = steps.mean.shape
-        draws = standard_draws(key, length, (count, 2 * size if smooth else size))
-        if smooth:
-            mean, root, samples = _smooth(steps, window, draws)
-        else:
-            mean, root = steps.mean, steps.root
-            samples = mean[:, None] + draws @ root.swapaxes(1, 2)
+    steps = _filter(model, window)
+    length, size = steps.mean.shape
+    draws = standard_draws(key, length, (count, 2 * size if smooth else size))
+    if smooth:
+        mean, root, samples = _smooth(steps, window, draws)
+    else:
+        mean, root = steps.mean, steps.root
+        samples = mean[:, None] + draws @ root.swapaxes(1, 2)
     shape = (length, *model.state_shape)
     return Posterior(
         mean.reshape(shape),

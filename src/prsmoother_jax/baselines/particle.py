@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from prsmoother_jax.baselines import particle_blocks
 from prsmoother_jax.baselines.common import forecast_member, reported
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels.resampling import systematic_indices
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
@@ -48,6 +49,7 @@ def particle_filter(
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
+@full_precision
 def _filter(
     key: jax.Array, model: Model, window: Window, threshold: float, count: int, kept: int
 ) -> Posterior:

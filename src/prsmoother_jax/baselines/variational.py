@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from prsmoother_jax.baselines.common import estimated_values, first_members, reported
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
@@ -88,6 +89,7 @@ def four_d_var(
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@full_precision
 def _solve(
     key: jax.Array, model: Model, window: Window, initial: Any, design: _Design
 ) -> Posterior:

@@ -8,6 +8,7 @@ import numpy as np
 
 from prsmoother_jax.diagnostics.residuals import normal_scores, residual_checks
 from prsmoother_jax.errors import FitError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves
@@ -85,11 +86,13 @@ def check_fit(
 
 
 @jax.jit
+@full_precision
 def _shocks(model: Model, paths: jax.Array, inputs: jax.Array) -> jax.Array:
     return jax.vmap(path_shocks, (None, None, 0, 0))(model, model.process_noise, paths, inputs)  # type: ignore[arg-type]
 
 
 @jax.jit
+@full_precision
 def _predict(model: Model, paths: jax.Array, inputs: jax.Array) -> jax.Array:
     return jax.vmap(jax.vmap(model.predict), (0, None))(paths, inputs)
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import StudentT
 from prsmoother_jax.model.parameters import float_type, resolve
@@ -28,6 +29,7 @@ def normal_scores(model: Model, residuals: Any) -> np.ndarray:
     return -np.sign(residuals) * ndtri(np.maximum(tail, 1e-300))
 
 
+@full_precision
 def predictive_residuals(
     model: Model, sample: Any, observations: Any, *, inputs: Any = None
 ) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import rollout, step_keys
@@ -65,6 +66,7 @@ def continue_paths(key: jax.Array, model: Model, last: Any, inputs: Any) -> Post
 
 
 @jax.jit
+@full_precision
 def _continue(key: jax.Array, model: Model, last: jax.Array, inputs: jax.Array) -> jax.Array:
     inputs = jnp.concatenate([inputs, inputs[-1:]])
 

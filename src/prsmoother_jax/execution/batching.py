@@ -45,9 +45,7 @@ class WindowBatch(NamedTuple):
         mine = self.devices.local_rows(len(self.keys))
         extra = jax.tree.map(lambda part: part[np.minimum(mine, self.size - 1)], extra)
         rows = (self.keys[mine], self.window, extra)
-        # What is not vectorized is an iterative solver, which a GPU's short products would stall.
-        with jax.default_matmul_precision(None if vectorize else "highest"):
-            result = self.devices.map(_call, shared, rows, function, *options, vectorize=vectorize)
+        result = self.devices.map(_call, shared, rows, function, *options, vectorize=vectorize)
         return jax.tree.map(lambda part: part[: self.size], result)
 
 

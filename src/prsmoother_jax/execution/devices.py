@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.pytrees import PyTree
 
 AXIS = "window"
@@ -78,6 +79,7 @@ class Devices:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@full_precision
 def _map(
     mesh: Mesh,
     function: Callable[..., PyTree],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother, process_noise
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.model import Model
@@ -94,6 +95,7 @@ def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count:
     return summarize(smoother.model, window, draw_paths(key, smoother, window, count))
 
 
+@full_precision
 def elbo(
     key: jax.Array,
     smoother: Smoother,

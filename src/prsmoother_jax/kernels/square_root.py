@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from prsmoother_jax.execution.precision import full_precision_derivatives
 
+
+@full_precision_derivatives
 def triangular(rows: jax.Array) -> jax.Array:
     """The upper triangle with the same cost as `rows`."""
     return jnp.linalg.qr(rows, mode="r")

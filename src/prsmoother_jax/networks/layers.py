@@ -6,10 +6,14 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.execution.precision import layer_precision
+
 
 def readout(features: int, name: str | None = None) -> nn.Dense:
     """A linear layer that starts at zero, so that an untrained network corrects nothing."""
-    return nn.Dense(features, kernel_init=nn.initializers.zeros, name=name)
+    return nn.Dense(
+        features, kernel_init=nn.initializers.zeros, precision=layer_precision(), name=name
+    )
 
 
 def small_init(variance: float) -> nn.initializers.Initializer:
@@ -19,7 +23,14 @@ def small_init(variance: float) -> nn.initializers.Initializer:
 
 def dense(features: int, dtype: Any = None, variance: float = 1.0) -> nn.Dense:
     """A linear layer. Plain normal weights compile much faster than Flax's truncated default."""
-    return nn.Dense(features, dtype=dtype, kernel_init=small_init(variance))
+    return nn.Dense(
+        features, dtype=dtype, kernel_init=small_init(variance), precision=layer_precision()
+    )
+
+
+def convolution(features: int, kernel: tuple[int, ...], **options: Any) -> nn.Conv:
+    """`nn.Conv`, which like the linear layers may round its products."""
+    return nn.Conv(features, kernel, precision=layer_precision(), **options)
 
 
 def wrap(values: jax.Array, axis: int, before: int, after: int) -> jax.Array:
@@ -55,7 +66,7 @@ class Block(nn.Module):
             if periodic:
                 mixed = wrap(mixed, axis, size // 2, size // 2)
             padding.append((0, 0) if periodic else (size // 2, size // 2))
-        mixed = nn.Conv(
+        mixed = convolution(
             width, self.kernel, padding=padding, dtype=self.dtype, kernel_init=small_init(1.0)
         )(mixed)
         gated = nn.silu(dense(width, self.dtype)(mixed)) * dense(width, self.dtype)(mixed)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, is_learned
 from prsmoother_jax.model.pytrees import path_name
@@ -43,10 +44,10 @@ def describe_values(model: Model) -> dict[str, list[float]]:
 
 
 @jax.jit
+@full_precision
 def _probe(model: Model, draw: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    with jax.default_matmul_precision("highest"):  # So that a GPU agrees with a CPU.
-        state = model.prior.colour(draw)
-        return model.advance(state, inputs), model.predict(state, inputs)
+    state = model.prior.colour(draw)
+    return model.advance(state, inputs), model.predict(state, inputs)
 
 
 def _pattern(size: int, number: int) -> np.ndarray:

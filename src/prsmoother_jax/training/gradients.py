@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from prsmoother_jax.execution.devices import AXIS, Devices, as_key, over_windows, to_host
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
 from prsmoother_jax.model.model import Model
@@ -124,6 +125,7 @@ def batch_gradient(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@full_precision
 def _device_gradients(
     devices: Devices,
     objective: Objective,

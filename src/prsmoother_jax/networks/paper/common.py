@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.execution.precision import layer_precision
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.networks.interface import Encoding, Guess, Layout
 from prsmoother_jax.networks.layers import dense, soft_bound
@@ -36,7 +37,9 @@ class TransformerLayer(nn.Module):
     @nn.compact
     def __call__(self, tokens: jax.Array, position: Any = 0.0, mask: Any = None) -> jax.Array:
         width = tokens.shape[-1]
-        attention = nn.MultiHeadDotProductAttention(8, dtype=self.dtype)
+        attention = nn.MultiHeadDotProductAttention(
+            8, dtype=self.dtype, precision=layer_precision()
+        )
         tokens += attention(nn.LayerNorm()(tokens) + position, mask=mask)
         inner = nn.gelu(dense(2 * width, self.dtype)(nn.LayerNorm()(tokens)))
         return tokens + dense(width, self.dtype)(inner)

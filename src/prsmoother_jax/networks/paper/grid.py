@@ -15,7 +15,7 @@ from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.flows import Flow, Layer, coupling_layer
 from prsmoother_jax.networks.grid import from_patches, time_as_channels, to_patches
 from prsmoother_jax.networks.interface import Encoding, Layout, Scaling, unbiased
-from prsmoother_jax.networks.layers import dense, readout, small_init, soft_bound
+from prsmoother_jax.networks.layers import convolution, dense, readout, small_init, soft_bound
 from prsmoother_jax.networks.paper.common import (
     INPUT_UNIT,
     MAX_LOG_SCALE,
@@ -68,10 +68,10 @@ class _ConvStack(nn.Module):
     @nn.compact
     def __call__(self, image: jax.Array) -> jax.Array:
         for _ in range(2):
-            image = nn.Conv(self.width, (3, 3), padding="CIRCULAR", dtype=self.dtype)(image)
+            image = convolution(self.width, (3, 3), padding="CIRCULAR", dtype=self.dtype)(image)
             image = nn.silu(image)
         last = nn.initializers.zeros if self.start_at_zero else small_init(1.0)
-        return nn.Conv(self.outputs, (3, 3), padding="CIRCULAR", kernel_init=last)(image)
+        return convolution(self.outputs, (3, 3), padding="CIRCULAR", kernel_init=last)(image)
 
 
 class MultiscaleFlow(Flow):

@@ -13,7 +13,7 @@ from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.flows import Flow, Layer, affine, coupling_layer
 from prsmoother_jax.networks.interface import Encoding, Layout, Scaling, unbiased
-from prsmoother_jax.networks.layers import dense, readout, soft_bound
+from prsmoother_jax.networks.layers import convolution, dense, readout, soft_bound
 from prsmoother_jax.networks.paper.common import (
     INPUT_UNIT,
     MAX_LOG_SCALE,
@@ -49,7 +49,7 @@ class ConvEncoder(nn.Module):
         outputs = 2 * self.frames * self.layout.channels or self.width // 2
         for block in range(self.depth):
             width = self.width if block < self.depth - 1 else max(outputs, self.width // 2)
-            update = nn.Conv(width, (3,), padding="CIRCULAR", dtype=self.dtype)(hidden)
+            update = convolution(width, (3,), padding="CIRCULAR", dtype=self.dtype)(hidden)
             update = nn.relu(nn.LayerNorm(reduction_axes=(0, 1))(update))
             hidden = update + (hidden if hidden.shape == update.shape else dense(width)(hidden))
             if (
