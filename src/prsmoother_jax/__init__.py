@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from prsmoother_jax.families.options import Network
     from prsmoother_jax.families.smoother import Smoother
     from prsmoother_jax.inference.amortized import elbo
+    from prsmoother_jax.inference.joint import log_joint
     from prsmoother_jax.model.model import Model
     from prsmoother_jax.model.parameters import learn
-    from prsmoother_jax.model.rollout import log_joint, rollout
+    from prsmoother_jax.model.rollout import rollout
     from prsmoother_jax.model.simulation import simulate
     from prsmoother_jax.results.posterior import Posterior
     from prsmoother_jax.storage.runs import load, save
@@ -34,11 +35,12 @@ _MODULES = {
     "families.options": ("Network",),
     "families.smoother": ("Smoother",),
     "inference.amortized": ("elbo",),
+    "inference.joint": ("log_joint",),
     "storage.runs": ("load", "save"),
     "model.model": ("Model",),
     "model.parameters": ("learn",),
     "results.posterior": ("Posterior",),
-    "model.rollout": ("log_joint", "rollout"),
+    "model.rollout": ("rollout",),
     "model.simulation": ("simulate",),
     "execution.runtime": ("use_cpu_cores",),
     "systems.external": ("external_step",),

@@ -1,5 +1,6 @@
 """Pieces that several baselines share."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -11,19 +12,19 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import free_values
 from prsmoother_jax.model.pytrees import is_concrete
 from prsmoother_jax.model.simulation import draw_start
-from prsmoother_jax.model.window import Window
 from prsmoother_jax.records.observations import Observations
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import Posterior
 
 
 def reported(
-    posterior: Posterior, model: Model, window: Window, failure: str, depth: int = 1
+    posterior: Posterior, model: Model, source: Observations, failure: str, depth: int = 1
 ) -> Posterior:
     """Label the result, and warn if it failed. Under `jit` the caller must read `ok` instead."""
     if is_concrete(posterior.ok) and not posterior.ok:
         warnings.warn(failure, TrustWarning, stacklevel=2 + depth)
-    source = Observations("record", [window.observations], [window.inputs], [None])
+    if not is_concrete(posterior):  # Dates cannot leave `jit`.
+        source = dataclasses.replace(source, times=[None])
     return labelled(posterior, model, source)
 
 

@@ -21,7 +21,8 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
-from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.model.window import Window, check_count
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -83,10 +84,10 @@ def ienks(
         raise InputError(f"a shift of {shift} would skip observations at a lag of {lag}")
     design = _Design(members, lag, shift, iterations, estimate, climatology, rotation, filtering)
     local = None if radius is None else localize(model, radius, sensor_sites)
-    window = as_window(model, observations, inputs)
+    window, source = as_record(model, observations, inputs)
     posterior = _slide(key, model, window, inflation, local, design)
     return reported(
-        posterior, model, window, "the IEnKS became non-finite; try a shorter lag or more members"
+        posterior, model, source, "the IEnKS became non-finite; try a shorter lag or more members"
     )
 
 

@@ -20,7 +20,8 @@ from prsmoother_jax.model.linearize import (
 )
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import standard_draws
-from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.model.window import Window, check_count
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -40,9 +41,9 @@ def kalman_filter(
 ) -> Posterior:
     """Each state given the observations so far. Samples are independent from step to step."""
     check_count("num_samples", num_samples)
-    window = as_window(model, observations, inputs)
+    window, source = as_record(model, observations, inputs)
     posterior = _kalman(key, model, window, num_samples, False)
-    return reported(posterior, model, window, "the Kalman filter became non-finite")
+    return reported(posterior, model, source, "the Kalman filter became non-finite")
 
 
 def rts_smoother(
@@ -50,9 +51,9 @@ def rts_smoother(
 ) -> Posterior:
     """Each state given all observations. Samples are whole paths."""
     check_count("num_samples", num_samples)
-    window = as_window(model, observations, inputs)
+    window, source = as_record(model, observations, inputs)
     posterior = _kalman(key, model, window, num_samples, True)
-    return reported(posterior, model, window, "the RTS smoother became non-finite")
+    return reported(posterior, model, source, "the RTS smoother became non-finite")
 
 
 def _filter(model: Model, window: Window) -> _Step:

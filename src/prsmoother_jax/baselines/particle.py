@@ -15,7 +15,8 @@ from prsmoother_jax.kernels.resampling import systematic_indices
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.rollout import step_keys
-from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.model.window import Window, check_count
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -39,11 +40,11 @@ def particle_filter(
     check_count("num_samples", num_samples)
     if not 0 <= threshold <= 1:
         raise InputError(f"the threshold must lie between 0 and 1, not {threshold}")
-    window = as_window(model, observations, inputs)
+    window, source = as_record(model, observations, inputs)
     return reported(
         _filter(key, model, window, threshold, particles, num_samples),
         model,
-        window,
+        source,
         "the particle filter collapsed: at some step, one particle or none had any weight",
     )
 

@@ -13,7 +13,8 @@ from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
-from prsmoother_jax.model.window import Window, as_window, check_count
+from prsmoother_jax.model.window import Window, check_count
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 _OPTIMIZERS = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
@@ -68,7 +69,7 @@ def four_d_var(
         estimate: Also fit the model's learned `params` and bias, each under a Gaussian prior
             around its start with its `scale` as the spread. They come back in `estimates`.
     """
-    window = as_window(model, observations, inputs)
+    window, source = as_record(model, observations, inputs)
     for name, value in (("restarts", restarts), ("iterations", iterations), ("stages", stages)):
         check_count(name, value)
     if constraint not in (None, "strong", "weak"):
@@ -84,7 +85,7 @@ def four_d_var(
     weak = constraint != "strong" and model.process_noise is not None
     design = _Design(weak, restarts, iterations, stages, optimizer, estimate, climatology)
     return reported(
-        _solve(key, model, window, initial, design), model, window, "4D-Var found no finite cost"
+        _solve(key, model, window, initial, design), model, source, "4D-Var found no finite cost"
     )
 
 

@@ -14,7 +14,7 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import StudentT
 from prsmoother_jax.model.parameters import float_type, resolve
-from prsmoother_jax.model.window import as_window
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.routes.summary import sample_residuals
 
 
@@ -34,7 +34,7 @@ def predictive_residuals(
     model: Model, sample: Any, observations: Any, *, inputs: Any = None
 ) -> np.ndarray:
     """Standardised residuals (time, *observation) of one posterior `sample` (time, *state)."""
-    window = as_window(model, observations, inputs)
+    window, _ = as_record(model, observations, inputs)
     sample = np.asarray(sample, float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):
         raise InputError(f"the sample has shape {sample.shape}, not {expected}")

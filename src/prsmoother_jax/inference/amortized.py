@@ -15,8 +15,9 @@ from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.priors import Normal
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.rollout import step_keys
-from prsmoother_jax.model.window import Window, as_window, check_count, for_window
+from prsmoother_jax.model.window import Window, check_count, for_window
 from prsmoother_jax.networks.interface import Encoding, Guess
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.routes.summary import Summary, summarize
 
 # The guesses are scaffolding for the posterior, so an entry of theirs counts for less than a nat.
@@ -110,7 +111,8 @@ def elbo(
     to `smoother.window_length`. Pure: use it under `jit`, `vmap`, `pmap` and `grad`.
     """
     check_count("num_samples", num_samples)
-    observed, known, _ = as_window(smoother.model, observations, inputs)
+    notes = smoother.record.notes if smoother.record else None
+    (observed, known, _), _ = as_record(smoother.model, observations, inputs, notes=notes)
     spare = smoother.window_length - len(observed)
     if spare < 0:
         raise InputError(

@@ -11,7 +11,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import HALF_LOG_TWO_PI, Gaussian
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.model.window import Window, as_inputs, as_window, check_count
+from prsmoother_jax.model.window import Window, as_inputs, check_count
 
 # (previous state, its forecast, this step's context) -> (next state, anything to keep)
 Steer = Callable[[jax.Array, jax.Array, PyTree], tuple[jax.Array, PyTree]]
@@ -102,12 +102,8 @@ def log_transitions(
     return -0.5 * jnp.sum(shocks**2) - len(shocks) * constant
 
 
-def log_joint(model: Model, states: Any, observations: Any, *, inputs: Any = None) -> jax.Array:
-    """log p(states, observations) for (time, *state) and (time, *observation).
-
-    A deterministic model has no transition term: `states` is taken to be one of its rollouts.
-    """
-    window = as_window(model, observations, inputs)
+def window_log_joint(model: Model, states: Any, window: Window) -> jax.Array:
+    """log p(states, observations), with no transition term for a deterministic model."""
     states = jnp.asarray(states, float_type())
     if states.shape != (expected := (len(window.observations), *model.state_shape)):
         raise InputError(f"the states have shape {states.shape}, not {expected}")

@@ -8,6 +8,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.window import as_array
+from prsmoother_jax.records.dates import decode_dates, is_calendar
 from prsmoother_jax.records.limits import MAX_VALUES, check_record_size
 from prsmoother_jax.records.observations import (
     Expected,
@@ -199,34 +200,11 @@ def _times(variables: dict[str, Variable], dim: str) -> tuple[np.ndarray | None,
     if np.ma.is_masked(stored):
         raise InputError(f"time index {np.argmax(np.ma.getmaskarray(stored))} has no time")
     stored = np.asarray(stored)
-    if stored.dtype.kind in "OU":
+    if stored.dtype.kind in "OU" and not is_calendar(stored):
         from prsmoother_jax.records.tables import pandas_times
 
         return pandas_times([stored]), 0
-    if stored.dtype.kind in "mM" or (clock := date_units(variable.attributes)) is None:
-        return stored, 0
-    if not np.isfinite(stored).all():
-        raise InputError(f"time index {np.argmin(np.isfinite(stored))} has no time")
-    origin, seconds = clock
-    rounding = float(np.spacing(np.abs(stored).max())) * seconds if stored.dtype.kind == "f" else 0
-    return origin + np.rint(stored.astype(np.float64) * seconds * 1e6).astype("m8[us]"), rounding
-
-
-def date_units(attributes: dict[str, Any]) -> tuple[np.datetime64, float] | None:
-    """The origin and the seconds a unit of CF dates; None for other units and calendars."""
-    import cftime
-
-    try:
-        zero, one = cftime.num2date(
-            [0, 1],
-            attributes["units"],
-            attributes.get("calendar", "standard"),
-            only_use_cftime_datetimes=False,
-            only_use_python_datetimes=True,
-        )
-    except (KeyError, ValueError, TypeError):
-        return None
-    return np.datetime64(zero, "us"), (one - zero).total_seconds()
+    return decode_dates(stored, variable.attributes)
 
 
 def _coordinates(variables: dict[str, Variable], dims: dict[str, str]) -> dict[str, Any]:

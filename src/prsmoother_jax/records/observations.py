@@ -39,11 +39,19 @@ class Observations:
     form: str  # "record" for one, "stack" for equal lengths in one array, else "list".
     values: Any  # [record] -> (time, *observation). A stack may stay on disk until it is indexed.
     inputs: Any  # [record] -> (time, len(model.inputs))
-    times: Sequence[np.ndarray | None]  # One for each record, or one that all share.
+    # One for each record, or one that all share: numbers, datetime64, timedelta64, or cftime
+    # objects for a model calendar.
+    times: Sequence[np.ndarray | None]
     time_step: float | str | None = None
     sensors: tuple[str, ...] | None = None
     axes: tuple[str, ...] | None = None  # A file's names for the observation's axes.
-    coordinates: dict[str, Any] = dataclasses.field(default_factory=dict)  # (values, attributes)
+    # Axis -> (values, attributes), for "window", "time" and each of `axes`. The attributes of
+    # "time" hold the input's `units` and `calendar`; `dates.encode_dates` applies them.
+    coordinates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # Name -> (dims, values, attributes) of the other coordinates, such as a station's latitude.
+    # Dims are among "window", "time" (as long as `times`) and `axes`, or are none.
+    auxiliary: dict[str, Any] = dataclasses.field(default_factory=dict)
+    units: tuple[str, ...] | None = None  # Of each sensor ("" if unknown), or one that all share.
 
     @property
     def lengths(self) -> np.ndarray:
@@ -117,10 +125,10 @@ def from_array(
 
     time, step = None, None
     if times is not None:
-        if times.shape != leading[-1:] or times.dtype.kind not in "iufmM":
+        if times.shape != leading[-1:] or times.dtype.kind not in "iufmMO":
             raise InputError(f"the times must be {leading[-1]} numbers or dates, one for each step")
         step = expected.time_step
-        if model.time_step is None and isinstance(step, str) != (times.dtype.kind in "mM"):
+        if model.time_step is None and isinstance(step, str) != (times.dtype.kind in "mMO"):
             step = None  # The fit's step is in other units than this record's times.
         positions, time, step = place_on_grid(times, step, row_name, rounding)
         if len(time) > len(times) and model.inputs:

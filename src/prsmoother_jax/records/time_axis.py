@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.records.dates import is_calendar, is_dated
 from prsmoother_jax.records.limits import check_record_size
 
 _TOLERANCE = 0.02  # Of a step: room for rounded stamps and a logger's jitter.
@@ -24,14 +25,12 @@ class Grid(NamedTuple):
 def place_on_grid(
     times: np.ndarray, step: float | str | None, row_name: Callable[[int], str], rounding: float = 0
 ) -> Grid:
-    """Place numbers or datetime64 values, given in any order.
+    """Place numbers or dates, given in any order.
 
     `rounding` is the stamps' own precision, in their units or in seconds.
     """
-    dated = times.dtype.kind in "mM"
-    unknown = np.isnat(times) if dated else ~np.isfinite(times)
-    if unknown.any():
-        raise InputError(f"{row_name(int(np.argmax(unknown)))} has no time")
+    dated = is_dated(times)
+    check_known(times, row_name)
     order = np.argsort(times, kind="stable")
     times = times[order]
     if (repeated := times[1:] == times[:-1]).any():
@@ -73,18 +72,38 @@ def place_on_grid(
     return Grid(positions[np.argsort(order)], axis, label)
 
 
+def check_known(times: np.ndarray, row_name: Callable[[int], str]) -> None:
+    """Refuse a row without a time."""
+    if not is_calendar(times) and (unknown := ~np.isfinite(times)).any():
+        raise InputError(f"{row_name(int(np.argmax(unknown)))} has no time")
+
+
+def _seconds(spans: np.ndarray) -> np.ndarray:
+    return (spans.astype("m8[us]") if spans.dtype == object else spans) / _SECOND
+
+
+def _place_in_month(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each date's month as a count, and the seconds of that month before and after it."""
+    if not is_calendar(times):
+        months = times.astype("datetime64[M]")
+        return months.astype(np.int64), _seconds(times - months), _seconds(months + 1 - times)
+    fields = [(t.year, t.month, t.day, t.hour, t.minute, t.second, t.daysinmonth) for t in times]
+    year, month, day, hour, minute, second, days = np.array(fields).T
+    into = 86400 * (day - 1) + 3600 * hour + 60 * minute + second
+    return 12 * year + month - 1, into, 86400 * days - into
+
+
 def _as_offsets(times: np.ndarray, step: Any) -> tuple[np.ndarray, float | None, bool]:
     """Offsets from the first time and the step, as numbers, and whether they count months."""
-    if times.dtype.kind not in "mM":
+    if not is_dated(times):
         if step is not None and not step > 0:
             raise InputError(f"time_step must be positive, not {step}")
         return times.astype(np.float64) - np.float64(times[0]), step, False
     size, monthly = (None, None) if step is None else _parse_step(step)
-    seconds = (times - times[0]) / _SECOND
+    seconds = _seconds(times - times[0])
     if times.dtype.kind == "m" or monthly is False:
         return seconds, size, False
-    months = times.astype("datetime64[M]")
-    into, left = (times - months) / _SECOND, (months + 1 - times) / _SECOND
+    months, into, left = _place_in_month(times)
     # Calendar months are uneven, so they count as months if stamps keep their place in the month.
     drift = np.minimum(np.abs(into - np.median(into)), np.abs(left - np.median(left))) / 86400
     regular = len(times) > 2 and np.ptp(np.diff(seconds)) == 0 and np.ptp(into) > 0 < np.ptp(left)
@@ -135,11 +154,17 @@ def extend_axis(
         return last + steps * int(step) if whole else np.float64(last) + steps * step
     size, monthly = _parse_step(step)
     if not monthly:
-        axis = last + np.rint(steps * size * 1e6).astype("timedelta64[us]")
-        return axis.astype(np.promote_types(axis.dtype, time.dtype))
-    month = last.astype("datetime64[M]")
-    months = month + steps * int(size)
-    day, clock = last.astype("datetime64[D]"), last - last.astype("datetime64[D]")
-    ends = (months + 1).astype("datetime64[D]") - 1
-    at_end = (day + 1).astype("datetime64[M]") != month
-    return (ends if at_end else np.minimum(months + (day - month), ends)) + clock
+        spans = np.rint(steps * size * 1e6).astype("m8[us]")
+        return last + (spans.astype(object) if is_calendar(time) else spans)
+    months, into, left = _place_in_month(time[-3:])
+    months = months[-1] + steps * int(size)
+    if is_calendar(time):
+        midnight = last.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        starts = np.array([midnight.replace(year=m // 12, month=m % 12 + 1) for m in months])
+    else:
+        starts = months.astype("datetime64[M]").astype(np.promote_types(time.dtype, "M8[s]"))
+    last_day = _place_in_month(starts)[2] - 86400
+    day, clock = into[-1] - into[-1] % 86400, into[-1] % 86400
+    day = last_day if (left <= 86400).all() else np.minimum(day, last_day)
+    spans = (day + clock).astype(np.int64).astype("m8[s]")
+    return starts + (spans.astype(object) if is_calendar(time) else spans)

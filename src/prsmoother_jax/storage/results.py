@@ -11,7 +11,7 @@ import numpy as np
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.simulation import Simulation
-from prsmoother_jax.records.labelled import date_units
+from prsmoother_jax.records.dates import encode_dates
 from prsmoother_jax.records.observations import Observations
 from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
 
@@ -109,15 +109,7 @@ def _store_coordinates(dataset: Any, source: Observations) -> None:
     coordinates = dict(source.coordinates)
     attributes = dict(coordinates.pop("time", (None, {}))[1])
     if (time := source.time(0)) is not None:
-        if time.dtype.kind == "M":
-            if date_units(attributes) is None:
-                origin = np.datetime_as_string(time[0], "s").replace("T", " ")
-                attributes = {"units": f"seconds since {origin}", "calendar": "proleptic_gregorian"}
-            start, seconds = date_units(attributes)  # type: ignore[misc]
-            time = (time - start) / np.timedelta64(1, "s") / seconds
-        elif time.dtype.kind == "m":
-            time, attributes = time / np.timedelta64(1, "s"), {"units": "seconds"}
-        coordinates["time"] = (time, attributes)
+        coordinates["time"] = encode_dates(time, attributes)
     for name, (values, attributes) in coordinates.items():
         if name not in dataset.dimensions or len(dataset.dimensions[name]) == len(values):
             _store(dataset, name, [name], values, attributes)

@@ -1,0 +1,18 @@
+"""The joint density of a path and a record."""
+
+from typing import Any
+
+import jax
+
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.rollout import window_log_joint
+from prsmoother_jax.records.single import as_record
+
+
+def log_joint(model: Model, states: Any, observations: Any, *, inputs: Any = None) -> jax.Array:
+    """log p(states, observations) for (time, *state) and one record (time, *observation).
+
+    A labelled record is read as `smooth` reads it, so `states` lie on its sorted, gapless axis.
+    A deterministic model has no transition term: `states` is taken to be one of its rollouts.
+    """
+    return window_log_joint(model, states, as_record(model, observations, inputs)[0])
