@@ -18,9 +18,10 @@ _CONFIG = f"--config={ROOT / 'configs' / 'nonlinear.py'}"
 
 # A child inherits its parent's peak memory, so a small process in between starts it.
 _MEASURE = (
-    "import resource, subprocess, sys;"
-    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    "import subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True)\n"
+    "try: import resource\n"
+    "except ImportError: pass\n"  # Windows has none.
+    "else: print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
 
 
@@ -31,8 +32,8 @@ def _measure(name: str, folder: Path, *arguments: str) -> dict[str, Any]:
     peak = subprocess.check_output(
         [sys.executable, "-c", _MEASURE, sys.executable, *arguments], cwd=folder, env=environment
     )
-    scale = 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    return {"command": name, "seconds": time.perf_counter() - start, "peak GB": int(peak) / scale}
+    seconds, scale = time.perf_counter() - start, 1e9 if sys.platform == "darwin" else 1e9 / 1024
+    return {"command": name, "seconds": seconds, "peak GB": int(peak) / scale if peak else None}
 
 
 def commands() -> list[dict[str, Any]]:

@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import json
-import resource
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +38,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, help="also write the JSON here")
     arguments = parser.parse_args()
     prs.use_cpu_cores()
-    from experiments.common import hardware
+    from experiments.common import hardware, peak_gb
 
     results: dict[str, Any] = {"hardware": hardware()}
     for section in arguments.only:
@@ -55,7 +54,7 @@ def main() -> None:
         if rows:
             results[section] = rows
             print(f"\n{section}\n\n{markdown_table(rows)}\n", flush=True)
-    results["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    results["peak_gb"] = peak_gb()
     print(json.dumps(results))
     if arguments.out:
         arguments.out.write_text(json.dumps(results, indent=1) + "\n")

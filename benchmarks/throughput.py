@@ -13,10 +13,6 @@ import numpy as np
 
 import prsmoother_jax as prs
 from benchmarks.timing import ROOT, TRAINED, Timing, in_turns, shipped_config, timed
-from prsmoother_jax.drivers.fitting import set_up
-from prsmoother_jax.training.data import gather_statistics
-from prsmoother_jax.training.loop import prepare
-from prsmoother_jax.training.rounds import Round
 
 _STEPS = 10
 
@@ -28,12 +24,7 @@ def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Callable
     )
     model = prs.systems.lorenz96(size, observe=config.model().observe, spin_up=50)
     windows = prs.simulate(jax.random.key(0), model, 64, length).observations
-    _, data, family, options = set_up(model, windows, None, **config.fit_options())
-    trainer, state = prepare(
-        [0], model, family, data, gather_statistics(model, data.tiles), options
-    )
-    steps = Round("ELBO", 0, _STEPS, options.steps)
-    return lambda: trainer.run(np.random.default_rng(0), state, steps, False)[0].trainable
+    return prs.tools.training_round(jax.random.key(0), model, windows, **config.fit_options())
 
 
 def rates() -> list[dict[str, Any]]:

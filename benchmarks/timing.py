@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from prsmoother_jax.cli.config import Config, load_config
+from prsmoother_jax.tools import Config, load_config
 
 ROOT = Path(__file__).resolve().parent.parent
 TRAINED = ROOT / "experiments" / "trained"
@@ -70,4 +70,4 @@ def versus(
 
 def shipped_config(name: str, *overrides: str) -> Config:
     """One of the repository's configs, such as "nonlinear.py" or "linear.py:paper"."""
-    return load_config(str(ROOT / "configs" / name), [f"--config.{word}" for word in overrides])
+    return load_config(ROOT / "configs" / name, overrides)

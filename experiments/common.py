@@ -1,25 +1,22 @@
 """Arguments, seeds, training and metrics files, for every experiment."""
 
+import argparse
+import contextlib
 import dataclasses
 import json
 import os
 import platform
-import resource
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
 import prsmoother_jax as prs
-from prsmoother_jax.cli.commands import open_run
-from prsmoother_jax.cli.config import Config, load_config
-from prsmoother_jax.cli.process import Parser, add_common_options, run_guarded, start_jax
-from prsmoother_jax.execution.devices import is_lead_host
-from prsmoother_jax.storage import runs
-from prsmoother_jax.storage.atomic import write_text
+from prsmoother_jax.tools import Config, run_script
 
 # Each split has its own stream, and none depends on the training seed.
 _SPLITS = {"train": 101, "validation": 202, "test": 303}
@@ -49,13 +46,13 @@ class Experiment:
         directory = self.workdir if config is None else self.workdir / config.values.family
         config = config or self.config
         options = config.fit_options()
-        if self.overwrite or not runs.is_finished(directory):
+        stored = _finished_notes(directory)
+        if self.overwrite or stored is None:
             key, model = jax.random.key(config.values.seed), config.model()
             return prs.fit(
                 key, model, observations(), run=directory, overwrite=self.overwrite, **options
             )
-        smoother = open_run(directory, config)
-        stored = runs.read_manifest(directory)["notes"]
+        smoother = config.load_run(directory)
         if (stored["training"], stored["seed"]) != (
             dataclasses.asdict(options["training"]),
             jax.random.key_data(jax.random.key(config.values.seed)).tolist(),
@@ -66,29 +63,54 @@ class Experiment:
 
     def write_metrics(self, metrics: dict[str, Any], name: str = "metrics.json") -> None:
         """Write the scores, with how and where they were measured."""
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         context = {
             "command": self.command,
             "split": self.values.split,
             "hardware": hardware(),
             "seconds": round(time.monotonic() - self.started),
-            "peak_gb": round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 2),
+            "peak_gb": peak_gb(),
         }
-        if is_lead_host():
-            self.workdir.mkdir(parents=True, exist_ok=True)
-            write_text(self.workdir / name, json.dumps(metrics | context, indent=1) + "\n")
+        if jax.process_index() == 0:
+            with replacing(self.workdir / name) as temporary:
+                temporary.write_text(json.dumps(metrics | context, indent=1) + "\n")
             print(f"Wrote {self.workdir / name}")
 
 
-def budget(smoother: prs.Smoother) -> dict[str, Any]:
-    """What a run cost."""
-    assert smoother.record is not None
-    training = smoother.record.notes["training"]
+def _finished_notes(directory: Path) -> dict[str, Any] | None:
+    """How a finished run was trained. `fit` starts, resumes or refuses any other directory."""
+    try:
+        manifest = json.loads((directory / "run.json").read_text("utf-8"))
+        return manifest["notes"] if manifest["finished"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a file to write, which takes the place of `path` only once it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+        yield (temporary := Path(folder) / path.name)
+        temporary.replace(path)
+
+
+def budget(config: Config, smoother: prs.Smoother) -> dict[str, Any]:
+    """What the run that `config` describes cost."""
     names = ("warm_start_steps", "steps", "rehearsals", "batch_size")
-    return {name: training[name] for name in names} | {
-        "family": smoother.family.name,
+    return {name: config.values.training[name] for name in names} | {
+        "family": config.values.family,
         "training_seconds": smoother.history[-1]["seconds"],
     }
+
+
+def peak_gb() -> float | None:
+    """The most memory that this process has held, or None on Windows, which has no `resource`."""
+    try:
+        import resource
+    except ImportError:
+        return None
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 2)
 
 
 def data_key(split: str) -> jax.Array:
@@ -113,24 +135,21 @@ def hardware() -> str:
 
 def main(name: str, run: Callable[[Experiment], None], argv: Sequence[str] | None = None) -> int:
     """Parse the command line and `run` the experiment `name`."""
+    program, started = f"python -m experiments.{name}", time.monotonic()
 
-    def work() -> None:
-        started = time.monotonic()
-        parser = Parser(prog=f"python -m experiments.{name}")
-        add_common_options(parser)
+    def add_options(parser: argparse.ArgumentParser) -> None:
+        parser.prog = program
         parser.add_argument("--workdir", type=Path, help="default: under runs/, by config")
         parser.add_argument("--overwrite", action="store_true", help="train again if finished")
         parser.add_argument("--baselines", action="store_true", help="run the classical methods")
-        arguments = parser.parse_with_overrides(argv)
-        if argv is None:
-            start_jax(arguments)
-        config = load_config(arguments.config, arguments.overrides)
+
+    def work(config: Config, arguments: argparse.Namespace) -> None:
         changes = [word.removeprefix("--config.") for word in arguments.overrides]
         label = "-".join(filter(None, [config.path.stem, config.preset, *changes]))
         preset = f":{config.preset}" if config.preset else ""
-        words = [parser.prog, f"--config=configs/{config.path.name}{preset}", *arguments.overrides]
+        words = [program, f"--config=configs/{config.path.name}{preset}", *arguments.overrides]
         command = " ".join(words + ["--baselines"] * arguments.baselines)
         workdir = arguments.workdir or Path("runs") / label
         run(Experiment(config, workdir, arguments.overwrite, arguments.baselines, command, started))
 
-    return run_guarded(name, work)
+    return run_script(name, work, add_options=add_options, argv=argv)

@@ -14,7 +14,6 @@ from experiments.common import Experiment, budget, main
 from experiments.kolmogorov_data import split_windows
 from experiments.scoring import print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
-from prsmoother_jax.execution.devices import is_lead_host
 
 _SAMPLES = 8
 _SCORES = [*paper.KOLMOGOROV_SCORES, "rmse_sample", "rmse_mean", "spread_over_error", "elbo"]
@@ -51,11 +50,11 @@ def run(experiment: Experiment) -> None:
         )
     columns["paper's best"] = paper.KOLMOGOROV_BEST.get(values.layout, {})
     print_table(f"{values.layout}, {values.family}, {len(states)} windows", columns, _SCORES)
-    if is_lead_host():
+    if jax.process_index() == 0:
         figures.grid_frame(experiment.workdir / "fields.png", states, observations, posterior)
         figures.parameter_traces(experiment.workdir / "parameters.png", smoother, truth.params)
     extra = {"refined": columns.get("refined"), "training_windows": values.windows.train}
-    experiment.write_metrics(scores | budget(smoother) | extra)
+    experiment.write_metrics(scores | budget(experiment.config, smoother) | extra)
 
 
 def baseline_methods(start: prs.Model, truth: prs.Model) -> dict[str, Callable[..., prs.Posterior]]:

@@ -4,6 +4,7 @@ Spinning up costs forty windows, so windows are cut from long trajectories. Each
 symmetry of the flow, which leaves it a draw from the same distribution, and its own noise.
 """
 
+import functools
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
@@ -12,36 +13,31 @@ from typing import Any
 
 import jax
 import numpy as np
+from rich.console import Console
+from rich.progress import Progress
 
 import prsmoother_jax as prs
-from experiments.common import data_key
-from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data, key_seed
-from prsmoother_jax.execution.progress import progress_bar
-from prsmoother_jax.model.simulation import check_finite_states, draw_start, observe_path
-from prsmoother_jax.storage.atomic import atomic_path
-from prsmoother_jax.storage.model_signature import describe_values
+from experiments.common import data_key, replacing
 
 _TRAINING_STRIDE = 2  # Steps between the starts of training windows.
 _SCORING_STRIDE, _SCORING_WINDOWS_PER_TRAJECTORY = 40, 16  # Far enough apart to differ.
 _PIECE = 64  # Steps simulated at once.
+_CONSOLE = Console(stderr=True, highlight=False)
 
 
 def _cached(
     path: Path, shape: tuple[int, ...], pieces: Iterable[np.ndarray], label: str
 ) -> np.memmap:
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
-        with (
-            atomic_path(path) as temporary,
-            temporary.open("wb") as file,
-            progress_bar(label, shape[0]) as update,
-        ):
+        _CONSOLE.print(label)
+        bar = Progress(console=_CONSOLE, transient=True, disable=not _CONSOLE.is_terminal)
+        with replacing(path) as temporary, temporary.open("wb") as file, bar:
             np.lib.format.write_array_header_1_0(file, header)
-            done = 0
+            task = bar.add_task("", total=shape[0])
             for piece in pieces:
                 file.write(piece.astype("<f4").tobytes())
-                update(done := done + len(piece), "")
+                bar.advance(task, len(piece))
     return np.load(path, mmap_mode="r")
 
 
@@ -49,8 +45,19 @@ def _name(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]
 
 
+def _key_data(split: str, stream: int, count: int) -> np.ndarray:
+    """Data (count, 2) for `_two_keys`. A larger count only adds rows."""
+    generator = np.random.default_rng([*jax.random.key_data(data_key(split)).tolist(), stream])
+    return generator.integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def _two_keys(data: jax.Array) -> jax.Array:
+    return jax.random.split(jax.random.wrap_key_data(data, impl="threefry2x32"))
+
+
 def _start(model: prs.Model, key: jax.Array) -> jax.Array:
-    return draw_start(as_key(key), model, jax.numpy.zeros(0))
+    assert model.start is not None
+    return prs.rollout(model, model.start(_two_keys(key)[0]), model.spin_up + 1)[-1:]
 
 
 def _advance(model: prs.Model, state: jax.Array) -> jax.Array:
@@ -59,23 +66,26 @@ def _advance(model: prs.Model, state: jax.Array) -> jax.Array:
 
 def _frames(model: prs.Model, keys: np.ndarray, pieces: int) -> Iterator[np.ndarray]:
     """Each trajectory's frames in turn, with one trajectory on each local device."""
-    devices = Devices(jax.sharding.Mesh(np.array(jax.local_devices()), ("window",)))
-    shared = devices.replicate(model)
-    for start in range(0, len(keys), devices.count):
-        rows = np.minimum(start + np.arange(devices.count), len(keys) - 1)
-        paths = [devices.map(_start, shared, keys[rows], vectorize=False)[:, None]]
+    count = len(devices := jax.local_devices())
+    begin, advance = (jax.pmap(f, in_axes=(None, 0), devices=devices) for f in (_start, _advance))
+    for start in range(0, len(keys), count):
+        rows = np.minimum(start + np.arange(count), len(keys) - 1)
+        paths = [np.asarray(begin(model, keys[rows]))]
         for _ in range(pieces):
-            paths.append(devices.map(_advance, shared, paths[-1][:, -1], vectorize=False))
-            check_finite_states(paths[-1])
+            paths.append(np.asarray(advance(model, paths[-1][:, -1])))
+            if not np.isfinite(paths[-1]).all():
+                raise prs.InputError("the flow blew up; give the true model more substeps")
         yield from np.concatenate(paths[1:], 1)[: len(keys) - start]
 
 
 @jax.jit
-def _observe(key: jax.Array, model: prs.Model, path: jax.Array) -> tuple[jax.Array, jax.Array]:
-    symmetry_key, noise_key = jax.random.split(as_key(key))
-    assert model.symmetry is not None
+def _observe(key: jax.Array, model: Any, path: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sensors read the vorticity itself, with a bias and independent Gaussian noise."""
+    symmetry_key, noise_key = _two_keys(key)
     states = model.symmetry(symmetry_key, path)
-    return states, observe_path(noise_key, model, states, jax.numpy.zeros((len(path), 0)))
+    draw = functools.partial(jax.random.normal, shape=model.state_shape, dtype=path.dtype)
+    noise = model.observation_noise.scale * jax.vmap(draw)(jax.random.split(noise_key, len(path)))
+    return states, jax.numpy.where(model.sensor_mask, states + model.bias + noise, np.nan)
 
 
 def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: str) -> np.memmap:
@@ -86,8 +96,7 @@ def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: 
         count, config.windows_per_trajectory if training else _SCORING_WINDOWS_PER_TRAJECTORY
     )
     pieces = -(-((each - 1) * stride + config.length) // _PIECE)
-    streams = [np.random.default_rng([*key_seed(data_key(split)), n]) for n in range(2)]
-    keys, cache = draw_key_data(streams[0], -(-count // each)), Path(config.cache)
+    keys, cache = _key_data(split, 0, -(-count // each)), Path(config.cache)
     physics = [
         split,
         config.size,
@@ -102,12 +111,13 @@ def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: 
         shape = (len(keys) * pieces * _PIECE, *truth.state_shape)
         path = cache / f"frames-{split}-{_name(physics)}.npy"
         frames = _cached(path, shape, _frames(truth, keys, pieces), f"simulating {split} frames")
-        for number, key in enumerate(draw_key_data(streams[1], count)):
+        for number, key in enumerate(_key_data(split, 1, count)):
             start = number // each * pieces * _PIECE + number % each * stride
             pair = _observe(key, truth, np.array(frames[start : start + config.length]))
             yield np.asarray(pair[field == "observations"])[None]
 
-    sensors = {k: np.round(v, 4).tolist() for k, v in describe_values(truth).items() if k != "step"}
+    parts = (truth.observation_noise.scale, truth.bias, truth.sensor_mask)
+    sensors = [np.asarray(part).tolist() for part in parts]
     path = cache / f"{field}-{split}-{_name(physics, sensors, count, each, config.length)}.npy"
     shape = (count, config.length, *truth.state_shape)
     return _cached(path, shape, windows(), f"writing {split} {field}")

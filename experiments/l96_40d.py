@@ -12,7 +12,6 @@ from experiments import figures, paper
 from experiments.common import Experiment, budget, data_key, main
 from experiments.scoring import print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
-from prsmoother_jax.execution.devices import is_lead_host
 
 _SIMULATION_BATCH = 256
 _SCORES = ["rmse_sample", "rmse_mean", "elbo", "spread_over_error", "log_sigma_q", "forcing"]
@@ -58,9 +57,11 @@ def run(experiment: Experiment) -> None:
     tables["log_sigma_q"] = paper.L96_LOG_SIGMA_Q
     columns["paper"] = {k: table.get(values.family, {}).get(case) for k, table in tables.items()}
     print_table(f"{case}, {values.family}, {len(states)} windows", columns, _SCORES)
-    if is_lead_host():
+    if jax.process_index() == 0:
         figures.ring_window(experiment.workdir / "window.png", states, observations, posterior)
-    experiment.write_metrics(scores | budget(smoother) | {"refined": columns.get("refined")})
+    experiment.write_metrics(
+        scores | budget(experiment.config, smoother) | {"refined": columns.get("refined")}
+    )
 
 
 def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., prs.Posterior]]:

@@ -16,7 +16,7 @@ from experiments.common import Experiment, budget, data_key, main
 from experiments.reference import tempered_reference
 from experiments.scoring import print_table
 from prsmoother_jax import baselines, diagnostics
-from prsmoother_jax.cli.config import Config
+from prsmoother_jax.tools import Config
 
 
 def other_family(config: Config, family: str) -> Config:
@@ -47,12 +47,10 @@ def run(experiment: Experiment) -> None:
         return windows("train", values.windows.train)
 
     observations = windows(values.split, values.windows.test)
+    configs = {name: other_family(experiment.config, name) for name in values.other_families}
+    configs.pop(values.family, None)
     smoothers = {values.family: experiment.train(training_windows)}
-    for family in values.other_families:
-        if family not in smoothers:
-            smoothers[family] = experiment.train(
-                training_windows, other_family(experiment.config, family)
-            )
+    smoothers |= {name: experiment.train(training_windows, each) for name, each in configs.items()}
 
     def smoothed(name: str, refine: bool = False) -> np.ndarray:
         key, smoother = experiment.key(0), smoothers[name]
@@ -106,7 +104,10 @@ def run(experiment: Experiment) -> None:
             "refined": scores[f"{values.family}_refined"],
             "methods": scores,
             "windows": len(observations),
-            "budgets": {name: budget(smoother) for name, smoother in smoothers.items()},
+            "budgets": {
+                name: budget(configs.get(name, experiment.config), smoother)
+                for name, smoother in smoothers.items()
+            },
             "reference": {
                 "particles": values.reference_particles,
                 "lowest_ess": float(min(found.ess for found in reference)),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 import prsmoother_jax as prs
-from prsmoother_jax.kernels.resampling import systematic_indices
+from prsmoother_jax.tools import systematic_indices
 
 _MOVES = 8
 

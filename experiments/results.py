@@ -173,7 +173,12 @@ def _budgets(metrics: Metrics) -> str:
 def _costs(metrics: Metrics) -> str:
     found = {name: metrics[name] for name, entry in PLAN.items() if entry.timed and name in metrics}
     rows = (
-        [name, f"{m['seconds'] / 60:.1f}", f"{m['peak_gb']:.1f}", m["hardware"]]
+        [
+            name,
+            f"{m['seconds'] / 60:.1f}",
+            f"{m['peak_gb']:.1f}" if m["peak_gb"] else "",
+            m["hardware"],
+        ]
         for name, m in found.items()
     )
     return _table(["entry", "minutes, all included", "peak GB", "hardware"], rows)

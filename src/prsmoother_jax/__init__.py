@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prsmoother_jax import baselines, diagnostics, noise, priors, systems
+    from prsmoother_jax import baselines, diagnostics, noise, priors, systems, tools
     from prsmoother_jax.drivers.fitting import fit, init
     from prsmoother_jax.drivers.forecasting import forecast
     from prsmoother_jax.drivers.smoothing import smooth
@@ -75,6 +75,7 @@ __all__ = [
     "simulate",
     "smooth",
     "systems",
+    "tools",
     "use_cpu_cores",
 ]
 

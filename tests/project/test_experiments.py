@@ -9,8 +9,7 @@ import prsmoother_jax as prs
 from experiments import kolmogorov, l96_4d, l96_40d, results
 from experiments.common import main
 from experiments.plan import PLAN
-from prsmoother_jax.cli.commands import open_run
-from prsmoother_jax.cli.config import load_config
+from prsmoother_jax.tools import load_config
 
 TRAINED = ROOT / "experiments" / "trained"
 
@@ -41,7 +40,7 @@ def test_the_smoke_preset_writes_a_run_metrics_and_figures(
 @pytest.mark.parametrize("name", sorted(path.name for path in TRAINED.iterdir()))
 def test_a_shipped_run_opens_with_its_config(name):
     config = load_config(str(ROOT / "configs" / f"{name}.py"))
-    assert open_run(TRAINED / name, config).record.notes["training"] == dict(config.values.training)
+    assert config.load_run(TRAINED / name).record.notes["training"] == dict(config.values.training)
     assert sum(path.stat().st_size for path in (TRAINED / name).iterdir()) < 5e6
 
 

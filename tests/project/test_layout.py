@@ -1,7 +1,19 @@
-import ast
+"""Imports point down the list of rooms, and scripts use only what docs/api.md lists."""
 
+import ast
+import importlib.util
+import re
+import types
+
+import pytest
 from support import ROOT
 
+import prsmoother_jax as prs
+
+PACKAGE = ROOT / "src" / "prsmoother_jax"
+SCRIPTS = ("experiments", "benchmarks", "examples", "configs")
+# These only gather public names, so no room may import them.
+FRONTS = ["__init__", "__main__", "noise", "priors", "tools"]
 LAYERS = [
     "cli",
     "drivers",
@@ -19,15 +31,103 @@ LAYERS = [
     "kernels",
     "execution",
     "model",
+    "errors",
 ]
 
 
-def test_imports_point_down_the_layers():
-    upward = []
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "src" / "prsmoother_jax" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                parts = (getattr(node, "module", None) or "").split(".")
-                if parts[0] == "prsmoother_jax" and set(parts[1:2]) & set(LAYERS[:rank]):
-                    upward.append(f"{path.name} imports {node.module}")
-    assert upward == []
+def used_names(source, package=""):
+    """Each dotted name below the package that `source` imports, or reaches through an import."""
+    nodes, bound, used = list(ast.walk(ast.parse(source))), {}, set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                first = alias.name.partition(".")[0]
+                bound[alias.asname or first] = alias.name if alias.asname else first
+                used.add(alias.name)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                bound[alias.asname or alias.name] = f"{module}.{alias.name}"
+                used.add(f"{module}.{alias.name}")
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            used |= {word.value for word in node.args if isinstance(word, ast.Constant)}
+    for node in nodes:
+        if isinstance(node, ast.Attribute):
+            first, _, rest = ast.unparse(node).partition(".")
+            if first in bound and re.fullmatch(r"[\w.]+", rest):
+                used.add(f"{bound[first]}.{rest}")
+    return {name.partition(".")[2] for name in used if name.startswith("prsmoother_jax.")}
+
+
+def upward(source, room):
+    allowed = [*LAYERS[LAYERS.index(room) :], "__version__"]
+    names = used_names(source, f"prsmoother_jax.{room}")
+    return sorted(name for name in names if name.partition(".")[0] not in allowed)
+
+
+def is_public(name):
+    place = prs
+    for part in name.split("."):
+        if isinstance(place, types.ModuleType):
+            if part not in [*place.__all__, "__version__"]:
+                return False
+        elif part.startswith("_"):
+            return False
+        place = getattr(place, part, None)
+    return True
+
+
+def internal(source, package=""):
+    return sorted(name for name in used_names(source, package) if not is_public(name))
+
+
+def test_every_room_is_listed():
+    rooms = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {room.removesuffix(".py") for room in rooms} == {*FRONTS, *LAYERS}
+
+
+@pytest.mark.parametrize("room", LAYERS)
+def test_imports_point_down_the_layers(room):
+    paths = [*(PACKAGE / room).rglob("*.py"), *PACKAGE.glob(f"{room}.py")]
+    # The starter is a user's config, which the command only copies.
+    found = {p.name: upward(p.read_text("utf-8"), room) for p in paths if p.name != "starter.py"}
+    assert {name: imports for name, imports in found.items() if imports} == {}
+
+
+def test_scripts_use_public_names_only():
+    paths = [path for folder in SCRIPTS for path in (ROOT / folder).rglob("*.py")]
+    found = {
+        str(path.relative_to(ROOT)): internal(path.read_text("utf-8"), path.parent.name)
+        for path in [*paths, PACKAGE / "cli" / "starter.py"]
+    }
+    assert {name: names for name, names in found.items() if names} == {}
+
+
+def test_every_public_name_is_documented():
+    manual, names = (ROOT / "docs" / "api.md").read_text("utf-8"), []
+    for name in prs.__all__:
+        inner = getattr(getattr(prs, name), "__all__", None)
+        names += [f"{name}.{each}" for each in inner] if inner else [name]
+    assert [name for name in names if not re.search(rf"`(prs\.)?{name}[`(]", manual)] == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from prsmoother_jax.drivers.fitting import set_up",
+        "import prsmoother_jax.drivers.fitting",
+        "import prsmoother_jax.drivers.fitting as fitting",
+        "from prsmoother_jax import drivers",
+        "from prsmoother_jax import *",
+        "from prsmoother_jax.baselines import kalman",
+        "from prsmoother_jax import baselines as b; b.kalman.rts_smoother",
+        "import prsmoother_jax as prs; prs.storage.runs.load",
+        "def lazy():\n    from prsmoother_jax.cli import commands",
+        "import importlib; importlib.import_module('prsmoother_jax.cli')",
+        "from ..drivers import fitting",
+        "from prsmoother_jax import attic",
+    ],
+)
+def test_the_checks_see_every_form_of_import(source):
+    assert upward(source, "kernels")
+    assert internal(source, "prsmoother_jax.kernels")

@@ -1,4 +1,3 @@
-import jax
 import pytest
 
 from benchmarks.paper_steps import training_step
@@ -18,7 +17,6 @@ CASES += [
     ],
 )
 def test_the_full_size_training_step_lowers_for_cuda(name, family):
-    step, arguments = training_step(name, family, 8)
-    exported = jax.export.export(step, platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",)
-    assert "bf16" in exported.mlir_module()
+    program = training_step(name, family, 8).lower(lowering_platforms=("cuda",)).as_text()
+    assert "bf16" in program
+    assert "lapack" not in program

@@ -15,7 +15,6 @@ from prsmoother_jax.drivers.smoothing import expected_by, smooth_in_parts
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.devices import is_lead_host
 from prsmoother_jax.execution.progress import progress_bar
-from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model import simulation
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
@@ -93,7 +92,7 @@ def smooth(arguments: argparse.Namespace) -> None:
     if out.resolve() == arguments.data.resolve():
         raise InputError(f"--out would replace the data in {out}")
     with atomic_path(out) if is_lead_host() else contextlib.nullcontext() as temporary:
-        smoother = open_run(arguments.run, config)
+        smoother = config.load_run(arguments.run)
         source = _read(arguments, config, expected_by(smoother))
         key = jax.random.key(config.values.seed)
         parts = smooth_in_parts(key, smoother, source, arguments.samples, arguments.refine, True)
@@ -103,25 +102,6 @@ def smooth(arguments: argparse.Namespace) -> None:
             return
         write_posterior(temporary, smoother, source, parts)
     print(f"Wrote {out}")
-
-
-def open_run(directory: Path, config: Config) -> Smoother:
-    """Load a run, refusing one whose model, family or networks are not the config's."""
-    smoother = runs.load(directory, config.model())
-    wanted = {"family": config.values.family} | {
-        f"network.{k}": v for k, v in config.values.network.items()
-    }
-    for name, value in wanted.items():
-        field = name.removeprefix("network.")
-        stored = (
-            smoother.family.name if name == "family" else getattr(smoother.family.network, field)
-        )
-        if value is not None and value != stored:
-            raise InputError(
-                f"the run {directory} does not match the config: {name} is {stored} in the run "
-                f"but {value} here"
-            )
-    return smoother
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import ast
 import contextlib
 import dataclasses
 import difflib
+import os
 import runpy
 import sys
 import traceback
@@ -15,15 +16,17 @@ from ml_collections import ConfigDict
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.options import Network
+from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.csv_files import ReadOptions
+from prsmoother_jax.storage.runs import load
 from prsmoother_jax.training.options import Training
 
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """A config file's values, with every default filled in, and its functions."""
+    """A config file's `values`, with every default filled in, and the models that it builds."""
 
     path: Path
     preset: str | None
@@ -45,6 +48,21 @@ class Config:
             "network": Network(**self.values.network),
             "training": Training(**self.values.training),
         }
+
+    def load_run(self, run: str | os.PathLike[str]) -> Smoother:
+        """Load a run, refusing one whose model, family or networks are not this config's."""
+        smoother = load(run, self.model())
+        pairs = {"family": (smoother.family.name, self.values.family)} | {
+            f"network.{name}": (getattr(smoother.family.network, name), value)
+            for name, value in self.values.network.items()
+        }
+        for name, (stored, value) in pairs.items():
+            if value is not None and value != stored:
+                raise InputError(
+                    f"the run {run} does not match the config: {name} is {stored} in the run "
+                    f"but {value} here"
+                )
+        return smoother
 
     def _build(self, name: str) -> Model:
         with _blaming(self.path):
@@ -70,8 +88,9 @@ def _blaming(path: Path) -> Iterator[None]:
         sys.path.remove(folder)
 
 
-def load_config(spec: str, overrides: Sequence[str] = ()) -> Config:
-    """Load `FILE.py` or `FILE.py:PRESET`, and apply overrides like `--config.seed=1`."""
+def load_config(spec: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
+    """Load `FILE.py` or `FILE.py:PRESET`, and apply overrides like "training.steps=100"."""
+    spec = os.fspath(spec)
     name, separator, preset = spec.rpartition(".py:")
     path = Path(f"{name}.py" if separator else spec)
     if not path.is_file():

@@ -1,4 +1,4 @@
-"""What the command and the experiments do around their work. Nothing here waits for JAX."""
+"""What the command and other scripts do around their work. Nothing here waits for JAX."""
 
 import argparse
 import logging
@@ -7,10 +7,13 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from prsmoother_jax.errors import FitError, InputError, TrustWarning
 from prsmoother_jax.execution.runtime import use_cpu_cores
+
+if TYPE_CHECKING:
+    from prsmoother_jax.cli.config import Config
 
 
 class Parser(argparse.ArgumentParser):
@@ -97,3 +100,32 @@ def run_guarded(name: str, work: Callable[[], None]) -> int:
             say("interrupted", "a fit resumes if you run the same command again")
             return 130
     return 0
+
+
+def run_script(
+    name: str,
+    work: Callable[["Config", argparse.Namespace], None],
+    *,
+    add_options: Callable[[argparse.ArgumentParser], None] | None = None,
+    argv: Sequence[str] | None = None,
+) -> int:
+    """Call `work(config, arguments)` as the `prsmoother` command would, and return an exit status.
+
+    The script `name` takes `--config`, its overrides (kept in `arguments.overrides`), the options
+    for several hosts, and those that `add_options(parser)` adds. Mistakes are reported in one line.
+    Unless `argv` is given, JAX is set up first, so compute nothing before this call.
+    """
+
+    def script() -> None:
+        parser = Parser(prog=name)
+        add_common_options(parser)
+        if add_options:
+            add_options(parser)
+        arguments = parser.parse_with_overrides(argv)
+        if argv is None:
+            start_jax(arguments)
+        from prsmoother_jax.cli.config import load_config
+
+        work(load_config(arguments.config, arguments.overrides), arguments)
+
+    return run_guarded(name, script)
