@@ -65,14 +65,16 @@ def start_jax(arguments: argparse.Namespace) -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         except OSError:
             pass  # Without a cache, repeats are only slower.
-    if not (arguments.distributed or arguments.coordinator):
+    if not (arguments.distributed or arguments.coordinator is not None):
         # XLA logs pages of false alarms about CPU features whenever it loads cached code.
         if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
             jax.config.update("jax_logging_level", "CRITICAL")
             logging.getLogger("jax").setLevel(logging.WARNING)  # Such as a missing CUDA plugin.
     else:
-        # JAX would otherwise listen on every interface.
-        jax.distributed.initialize(*explicit, coordinator_bind_address=arguments.coordinator)
+        from prsmoother_jax.execution import hosts
+
+        print(job := hosts.find_job(*explicit), file=sys.stderr, flush=True)
+        hosts.join(job)
 
 
 def run_guarded(name: str, work: Callable[[], None]) -> int:

@@ -4,15 +4,28 @@ import ctypes
 import os
 import platform
 import re
-from importlib.metadata import version
+from importlib.metadata import entry_points, version
+from importlib.util import find_spec
 
 from prsmoother_jax.errors import InputError
 
 _MAX_CPU_DEVICES = 8
-_FLAGS = (
-    "--xla_cpu_experimental_ynn_fusion_type=",  # These fusions slow small convolutions.
-    "--xla_backend_optimization_level=1",  # Compiles a third faster, and runs as fast.
-)
+_NO_FUSIONS = "--xla_cpu_experimental_ynn_fusion_type="  # They slow small convolutions.
+# On a CPU this compiles a third faster, and runs as fast. XLA applies it to every backend.
+_LESS_OPTIMISATION = "--xla_backend_optimization_level=1"
+
+
+def knows_flags() -> bool:
+    """Whether this jaxlib was tried with the flags. XLA aborts on one that it does not know."""
+    return version("jaxlib").startswith("0.10.")
+
+
+def _only_cpus(platforms: str | None) -> bool:
+    """Whether JAX can find no accelerator. Asking it would start XLA, which reads the flags."""
+    if platforms:
+        return platforms == "cpu"
+    plugins = find_spec("jax_plugins") or find_spec("libtpu") or entry_points(group="jax_plugins")
+    return not (plugins or os.environ.get("PJRT_NAMES_AND_LIBRARY_PATHS"))
 
 
 def _keep_freed_memory() -> None:
@@ -33,9 +46,6 @@ def use_cpu_cores(count: int | None = None) -> None:
     the device count set in the environment.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    if version("jaxlib").startswith("0.10."):  # Other releases may not know the flags, and abort.
-        added = [flag for flag in _FLAGS if flag.partition("=")[0] not in flags]
-        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     # Each device factorises its own small matrices, so BLAS threads would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_freed_memory()
@@ -52,6 +62,10 @@ def use_cpu_cores(count: int | None = None) -> None:
         os.environ.setdefault("PJRT_NPROC", str(count + 1))
     import jax
 
+    if knows_flags():
+        wanted = [_NO_FUSIONS] + [_LESS_OPTIMISATION] * _only_cpus(jax.config.jax_platforms)  # type: ignore[attr-defined]
+        added = [flag for flag in wanted if flag.partition("=")[0] not in flags]
+        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     try:
         jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError as error:

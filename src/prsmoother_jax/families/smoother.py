@@ -121,6 +121,8 @@ def initial_weights(
     key: jax.Array, model: Model, scaling: Scaling, family: Family
 ) -> dict[str, PyTree]:
     """Fresh weights for the encoder, the initial posterior and the transition."""
+    import chex  # Smoothing never comes here, and starts sooner without it.
+
     # This generator compiles several times faster than the default, over a hundred small draws.
     seed = jax.random.bits(key, (4,), "uint32")
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), 3)
@@ -130,12 +132,20 @@ def initial_weights(
     )
     state = jnp.zeros(model.state_shape)
     encoding, encoder = family.encoder.init_with_output(keys[0], model, scaling, window)
-    variables = {"encoder": encoder, "initial": family.initial.init(keys[1], encoding, state)}
+    drawn, initial = family.initial.init_with_output(keys[1], encoding, state)
+    variables = {"encoder": encoder, "initial": initial}
+    # An output that lacked an axis would broadcast against the state, and train without a word.
+    for guess in encoding.guesses:
+        chex.assert_shape(list(guess), (len(guess.mean), *state.shape))
+    chex.assert_shape(drawn, [state.shape, ()])
 
     def exercise(transition: Any) -> Any:
         contexts = transition.prepare(encoding, scaling, window)
         return transition(jax.tree.map(lambda rows: rows[0], contexts), state, state, Gaussian())
 
     if family.transition is not None:
-        variables["transition"] = family.transition.init(keys[2], method=exercise)
+        shock, variables["transition"] = family.transition.init_with_output(
+            keys[2], method=exercise
+        )
+        chex.assert_shape(shock, state.shape)
     return {name: dict(part.get("params", {})) for name, part in variables.items()}
