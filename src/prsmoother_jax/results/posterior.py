@@ -1,10 +1,21 @@
 """The result of every method."""
 
+import contextlib
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
+import jax
+import numpy as np
+
+from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.pytrees import aside, pytree, static
 from prsmoother_jax.results.labels import Labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
 
 # The fields that `smooth` fills with one entry for each window.
 WINDOW_SCORES = ("ok", "elbo", "ess", "pareto_k", "method", "window_start")
@@ -61,3 +72,120 @@ class Posterior:
     checks: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = static(default=())
     labels: Labels | None = aside(default=None)
+
+    @property
+    def sample_axis(self) -> int:
+        """The axis of `samples` that counts the draws: 0 for a record, and 1 for a stack."""
+        mean, samples = (np.shape(jax.tree.leaves(part)[0]) for part in (self.mean, self.samples))
+        fits = [axis for axis in (0, 1) if samples[:axis] + samples[axis + 1 :] == mean]
+        if not fits:
+            raise InputError(f"samples of shape {samples} do not go with a mean of shape {mean}")
+        if len(fits) == 1:
+            return fits[0]
+        # The first two axes have one length, so the shapes cannot tell.
+        if self.labels and self.labels.source:
+            return int(self.labels.source.form == "stack")
+        return int(len(mean) > 1 and np.shape(self.ok) == mean[:1])
+
+    def quantile(self, q: Any) -> Any:
+        """Quantiles of the samples, shaped like `mean`. Several `q` add a leading axis."""
+        q, axis = np.asarray(q), self.sample_axis
+        if q.dtype.kind not in "iuf" or not np.all((q >= 0) & (q <= 1)):
+            raise InputError(f"quantiles must lie between 0 and 1, unlike {q}")
+        return jax.tree.map(lambda part: np.quantile(np.asarray(part), q, axis), self.samples)
+
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """A row for each learned number, and for each state at the last step.
+
+        The columns are `mean`, `std`, and the `lower` and `upper` ends of the central interval
+        that holds the share `level`.
+        """
+        from prsmoother_jax.results import tables
+
+        return tables.summary(self._dataset(), level)
+
+    def to_dataframe(self, what: str = "states", *, level: float = 0.9) -> "pd.DataFrame":
+        """The "states" or the "parameters" as a table.
+
+        States have a row for each time, with `NAME_mean`, `NAME_std`, `NAME_lower` and
+        `NAME_upper` for each state and `NAME_observed` for each sensor. A ring or grid has a row
+        for each time and cell instead. Parameters have a row for each draw.
+        """
+        from prsmoother_jax.results import tables
+
+        if what not in ("states", "parameters"):
+            raise InputError(f"to_dataframe gives states or parameters, not {what!r}")
+        dataset = self._dataset()
+        return (
+            tables.state_frame(dataset, level)
+            if what == "states"
+            else tables.parameter_frame(dataset)
+        )
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The whole result, with the input's coordinates and units.
+
+        It has `mean`, `std` and `samples` (`FIELD_mean` and so on for a structured state),
+        `observation`, each parameter under its dotted name, and the scores and checks.
+        """
+        return (
+            self._dataset()
+            .drop_dims("past_time", errors="ignore")
+            .drop_vars("sensor_entry", errors="ignore")
+        )
+
+    def to_arviz(self) -> Any:
+        """ArviZ's `InferenceData`, with the draws as one chain. It needs the extra `arviz`.
+
+        `log_likelihood` has each reading that is present, given each draw's path and parameters.
+        """
+        from prsmoother_jax.results.inference_data import to_arviz
+
+        return to_arviz(self)
+
+    def plot(
+        self,
+        what: str = "states",
+        *,
+        names: Sequence[str] | None = None,
+        window: int = 0,
+        level: float = 0.9,
+    ) -> "Figure":
+        """Draw a new Matplotlib figure.
+
+        Args:
+            what: "states" gives bands over the observations for a few states, a space-time
+                picture for a line or a ring, and maps for a grid. "observations" gives bands of
+                what the sensors would read without noise. "parameters" gives a pair plot.
+            names: The states, sensors or parameters to show, as the tables name them. By default
+                it shows the first few.
+            window: Which window of a stack.
+            level: The share of the posterior that an interval holds.
+        """
+        from matplotlib import pyplot
+
+        from prsmoother_jax.results import datasets, plots
+
+        dataset = self._dataset()
+        if not -(count := dataset.sizes.get("window", 1)) <= window < count:
+            raise InputError(f"there is no window {window} among {count}")
+        if what == "observations" or (
+            what == "states" and np.any(dataset.get("sensor_entry", 0) < 0)
+        ):
+            dataset = datasets.with_predictions(dataset, self, level)
+        return plots.draw(
+            pyplot.figure, dataset.isel(window=window, missing_dims="ignore"), what, names, level
+        )
+
+    def _dataset(self) -> "xr.Dataset":
+        from prsmoother_jax.results.datasets import to_dataset  # xarray is slow to import.
+
+        return to_dataset(self)
+
+    def __repr__(self) -> str:
+        from prsmoother_jax.results.tables import describe
+
+        # Tracers, shapes and other stand-ins for arrays have no values to summarise.
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return describe(self._dataset())
+        return f"Posterior(mean={self.mean!r}, std={self.std!r}, samples={self.samples!r}, ...)"

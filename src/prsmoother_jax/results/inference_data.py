@@ -1,0 +1,72 @@
+"""A posterior in ArviZ's groups."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from prsmoother_jax.results.datasets import (
+    entry_names,
+    flat,
+    parameter_arrays,
+    state_fields,
+    to_dataset,
+)
+from prsmoother_jax.results.posterior import Posterior
+from prsmoother_jax.results.sensors import through_sensors
+
+
+def to_arviz(posterior: Posterior) -> Any:
+    """One chain of draws and, where the model and data are known, pointwise log-likelihoods."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError('to_arviz needs ArviZ: pip install "prsmoother-jax[arviz]"') from error
+
+    dataset = to_dataset(posterior)
+    draws = {name: a for name, a in parameter_arrays(dataset).items() if "sample" in a.dims}
+    for field, (*_, samples) in state_fields(dataset).items():
+        if "state_name" in samples.coords and "component" in samples.dims:
+            draws |= {
+                name: samples.sel(component=name, drop=True) for name in entry_names(samples, field)
+            }
+        else:
+            draws[field] = samples
+    # A state may be called "time" or "draw", which are the names of axes.
+    taken = {"chain", "draw", *dataset.dims, *dataset.coords}
+    draws = {name + "_" * (name in taken): array for name, array in draws.items()}
+    groups = {"posterior": _as_chain(xr.Dataset(draws, attrs=dataset.attrs))}
+    groups |= _readings(posterior, dataset)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _as_chain(draws: xr.Dataset) -> xr.Dataset:
+    draws = draws.rename(sample="draw").expand_dims(chain=[0]).transpose("chain", "draw", ...)
+    return draws.assign_coords({dim: draws[dim] for dim in draws.dims})
+
+
+def _readings(posterior: Posterior, dataset: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The readings that are present, on one axis: a missing one is no point to leave out."""
+    labels = posterior.labels
+    if not (labels and labels.model and labels.source) or labels.first_step:
+        return {}
+    if (observed := dataset.get("observation")) is None:
+        return {}
+    inputs = np.asarray(
+        labels.source.inputs if "window" in dataset.dims else labels.source.inputs[0]
+    )
+    terms = through_sensors(posterior, labels.model, inputs, observed.values)
+    terms = np.moveaxis(terms, posterior.sample_axis, 0)[:, ~np.isnan(observed.values)]
+    present = np.nonzero(~np.isnan(flat(observed)))
+    axes = {dim: dataset[dim].values for dim in ("window", "time") if dim in dataset.dims}
+    axes["sensor"] = np.array(entry_names(observed, "y", "sensor_name"))
+    coordinates: dict[str, Any] = {"reading": np.arange(terms.shape[1])}
+    for (name, values), index in zip(axes.items(), present, strict=True):
+        coordinates[name] = ("reading", values[index])
+    pointwise = xr.Dataset(
+        {"observation": (("sample", "reading"), terms.astype(float))}, coordinates
+    )
+    data = xr.Dataset({"observation": ("reading", flat(observed)[present])}, coordinates)
+    return {"log_likelihood": _as_chain(pointwise), "observed_data": data}

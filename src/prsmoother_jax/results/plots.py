@@ -1,0 +1,173 @@
+"""Pictures of a posterior's Dataset: which panels suit it, and how they are laid out."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records.observations import match_names
+from prsmoother_jax.results import panels
+from prsmoother_jax.results.datasets import entry_names, flat, inner_axes, interval, state_fields
+from prsmoother_jax.results.tables import parameter_frame, verdict
+
+_BANDS, _SENSORS, _PARAMETERS, _CHANNELS = 8, 4, 6, 3  # The most of each, unless more are named.
+_LINE = 12  # A longer vector without names is taken for a line of cells.
+
+_Block = tuple[float, Callable[[Any], None]]  # A height in inches, and what draws a subfigure.
+
+
+def draw(
+    new_figure: Callable[..., Figure],
+    dataset: xr.Dataset,
+    what: str,
+    names: Sequence[str] | None = None,
+    level: float = 0.9,
+) -> Figure:
+    """One figure of a record's "states", "observations" or "parameters"."""
+    names = [names] if isinstance(names, str) else names
+    width = 9.0
+    if what == "parameters":
+        frame = parameter_frame(dataset)
+        frame = frame.iloc[:, _chosen(list(frame), names, "parameter", _PARAMETERS)]
+        width = 1.5 + 1.7 * max(frame.shape[1], 2)
+        height = width if frame.shape[1] > 1 else 3.0
+        blocks: list[_Block] = [(height, functools.partial(panels.pairs, frame, level))]
+    elif what == "observations":
+        if "predicted_mean" not in dataset:
+            raise InputError("this posterior does not hold what its sensors saw")
+        blocks = _stacked(dataset, _sensor_bands(dataset, names, _BANDS), level)
+    elif what == "states":
+        blocks = _state_blocks(dataset, names, level)
+    else:
+        raise InputError(f"plot shows states, observations or parameters, not {what!r}")
+
+    heights = [height for height, _ in blocks]
+    style: Any = {"text.parse_math": False, "font.size": 9}  # Names may hold dollar signs.
+    with matplotlib.rc_context(style):
+        figure = new_figure(figsize=(width, sum(heights)), layout="constrained")
+        parts = figure.subfigures(len(blocks), squeeze=False, height_ratios=heights)
+        for part, (_, fill) in zip(parts[:, 0], blocks, strict=True):
+            fill(part)
+        if not dataset["ok"].all():
+            figure.suptitle(verdict(dataset)[1], color="firebrick")
+    return figure
+
+
+def _chosen(found: list[str], names: Sequence[str] | None, what: str, most: int) -> list[int]:
+    return match_names(names, found, what) if names else list(range(min(most, len(found))))
+
+
+def _state_blocks(dataset: xr.Dataset, names: Sequence[str] | None, level: float) -> list[_Block]:
+    geometry, fields = dataset.attrs.get("geometry", "vector"), state_fields(dataset)
+    read = dataset["sensor_entry"].values.ravel() if "sensor_entry" in dataset else np.zeros(0)
+    blocks: list[_Block] = []
+    entries: list[tuple[str, tuple[xr.DataArray, ...], int, np.ndarray]] = []
+    start = 0
+    for field, arrays in fields.items():
+        own = entry_names(arrays[0], field)
+        named = "state_name" in arrays[0].coords and len(own) <= 4 * _LINE
+        small = len(own) == 1 or (geometry == "vector" and (named or len(own) <= _LINE))
+        if names or small:
+            entries += [
+                (name, arrays, i, np.flatnonzero(read == start + i)) for i, name in enumerate(own)
+            ]
+        else:
+            blocks += _pictures(dataset, field, arrays, read - start, geometry)
+        start += len(own)
+
+    bands = []
+    for row in _chosen([entry[0] for entry in entries], names, "state", _BANDS):
+        name, arrays, index, sensors = entries[row]
+        mean, std, samples = (_entry(array, index) for array in arrays)
+        ends = interval(mean, std, samples, level).values()
+        bands.append(panels.Band(_with_units(name, mean), mean, *ends, _readings(dataset, sensors)))
+    if "predicted_mean" in dataset and not names:  # Sensors that no panel above can show.
+        bands += _sensor_bands(dataset, None, _SENSORS, among=read < 0)
+    return blocks + _stacked(dataset, bands, level)
+
+
+def _entry(array: xr.DataArray, index: int) -> xr.DataArray:
+    axes = inner_axes(array)
+    place = np.unravel_index(index, [array.sizes[axis] for axis in axes])
+    return array.isel(dict(zip(axes, place, strict=True)))
+
+
+def _with_units(name: str, array: xr.DataArray) -> str:
+    own = [array[key].item() for key in ("state_units", "sensor_units") if key in array.coords]
+    units = array.attrs.get("units") or (own and own[0])
+    return f"{name} ({units})" if units and units not in name else name
+
+
+def _readings(dataset: xr.Dataset, sensors: Any) -> dict[str, xr.DataArray]:
+    if not len(sensors):
+        return {}
+    observed = dataset["observation"]
+    names = entry_names(observed, "y", "sensor_name")
+    if "past_time" in observed.dims:  # Enough of the past to judge a forecast by.
+        observed = observed.isel(past_time=slice(-max(3 * dataset.sizes["time"], 20), None))
+    return {names[sensor]: _entry(observed, sensor) for sensor in sensors}
+
+
+def _sensor_bands(
+    dataset: xr.Dataset, names: Sequence[str] | None, most: int, among: Any = True
+) -> list[panels.Band]:
+    found = entry_names(dataset["observation"], "y", "sensor_name")
+    present = np.flatnonzero(~np.isnan(flat(dataset["observation"])).all(0) & among)
+    spread = present[np.linspace(0, len(present) - 1, min(len(present), most)).astype(int)]
+    bands = []
+    for sensor in match_names(names, found, "sensor") if names else spread:
+        mean, lower, upper = (
+            _entry(dataset[f"predicted_{name}"], sensor) for name in ("mean", "lower", "upper")
+        )
+        title = _with_units(f"sensor {found[sensor]}", mean)
+        bands.append(panels.Band(title, mean, lower, upper, _readings(dataset, [sensor])))
+    return bands
+
+
+def _stacked(dataset: xr.Dataset, bands: list[panels.Band], level: float) -> list[_Block]:
+    height = 0.7 + max(2.6, 1.6 * len(bands))
+    return [(height, functools.partial(panels.bands, bands, level))] if bands else []
+
+
+def _pictures(
+    dataset: xr.Dataset, field: str, arrays: tuple[xr.DataArray, ...], read: Any, geometry: str
+) -> list[_Block]:
+    """Space-time pictures of a line or a ring, or maps of a grid, for each channel."""
+    mean, std, _ = arrays
+    layers = {"posterior mean": mean, "standard deviation": std}
+    inside = (read >= 0) & (read < mean[0].size)
+    if inside.any() and "past_time" not in dataset.dims:
+        placed = np.full(flat(mean).shape, np.nan)
+        placed[:, read[inside]] = flat(dataset["observation"])[:, inside]
+        layers = {"observations": mean.copy(data=placed.reshape(mean.shape))} | layers
+    axes = [axis for axis in inner_axes(mean) if mean.sizes[axis] > 1]
+    is_map = (
+        geometry != "ring"
+        and len(axes) > 1
+        and (geometry == "grid" or mean.sizes[axes[1]] > _CHANNELS)
+    )
+    space = axes[: 1 + is_map]
+    channels = [axis for axis in inner_axes(mean) if axis not in space]
+    indices = list(np.ndindex(*(mean.sizes[axis] for axis in channels)))
+    blocks: list[_Block] = []
+    for index in indices[:_CHANNELS]:
+        own = {name: a.isel(dict(zip(channels, index, strict=True))) for name, a in layers.items()}
+        title = field if "mean" not in dataset else ""
+        title += f" channel {','.join(map(str, index))}" * (len(indices) > 1)
+        if is_map:
+            shape = np.clip(mean.sizes[space[0]] / mean.sizes[space[1]], 0.5, 1.3)
+            height = 0.8 + 1.9 * shape * len(own)
+        else:
+            height = 0.5 + 1.8 * len(own)
+        blocks.append(
+            (
+                height,
+                functools.partial(panels.maps if is_map else panels.space_time, own, title.strip()),
+            )
+        )
+    return blocks
