@@ -2,6 +2,7 @@ import html.parser
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -56,6 +57,20 @@ def test_a_csv_record_keeps_its_own_time_axis(folder):
         assert np.abs(result["mean"]).max() < 10
 
 
+def test_a_stack_is_smoothed_to_csv_and_its_netcdf_has_a_report(folder):
+    assert main([*SMOOTH, "--out=out.csv"]) == main(SMOOTH) == 0
+    table = pd.read_csv("out.csv", index_col=["window", "time"])
+    with xr.open_dataset("out.nc") as result:
+        lower = result["samples"].quantile(0.05, "sample")[..., 1]
+        np.testing.assert_allclose(table["x[1]_lower"].unstack(), lower, atol=1e-5)
+        np.testing.assert_allclose(
+            table[f"{NAME}_observed"].unstack(), result["observation"][..., 0], 1e-6
+        )
+        assert "Not converged" in result.attrs["warnings"]
+    assert main(["report", "--run=out.nc"]) == 0
+    assert "params.gravity" in (folder / "out.html").read_text()
+
+
 def test_the_report_is_self_contained_and_names_stay_text(folder):
     assert main(["report", "--run=run"]) == 0
     tags, sources, texts = set(), [], []
@@ -84,6 +99,9 @@ def test_the_report_is_self_contained_and_names_stay_text(folder):
         (["fit", *CONFIG, "--data=data.nc", "--run=data.nc/run"], "cannot write"),
         (["fit", *CONFIG], "--data"),
         (["report", "--run=."], "not a run"),
+        (["report", "--result=data.nc"], "not a result of"),
+        (["report", "--result=model.py"], "not a NetCDF result"),
+        (["report", "--result=absent.nc"], "does not exist"),
         ([*SMOOTH, "--out=absent/out.nc"], "cannot write"),
         ([*SMOOTH, "--out=data.nc"], "replace the data"),
         ([*SMOOTH, "--data=absent.csv"], "cannot read absent.csv"),

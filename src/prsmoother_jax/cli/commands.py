@@ -23,13 +23,14 @@ from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.sources import read_file
 from prsmoother_jax.storage import runs
 from prsmoother_jax.storage.atomic import atomic_path, write_text
-from prsmoother_jax.storage.results import write_posterior, write_simulation
 
 _BATCH_VALUES = 2**22
 
 
 def simulate(arguments: argparse.Namespace) -> None:
     """Write simulated windows."""
+    from prsmoother_jax.storage.netcdf import write_simulation  # xarray is slow to import.
+
     config = load_config(arguments.config, arguments.overrides)
     model, out = config.true_model(), arguments.out
     seed = config.values.seed if arguments.seed is None else arguments.seed
@@ -85,9 +86,11 @@ def fit(arguments: argparse.Namespace) -> None:
 
 def smooth(arguments: argparse.Namespace) -> None:
     """Write the posterior."""
+    from prsmoother_jax.storage import results
+
     config = load_config(arguments.config, arguments.overrides)
     out = arguments.out
-    _check_suffix(out, ".nc")
+    _check_suffix(out, *results.SUFFIXES)
     check_count("--samples", arguments.samples)
     if out.resolve() == arguments.data.resolve():
         raise InputError(f"--out would replace the data in {out}")
@@ -95,24 +98,39 @@ def smooth(arguments: argparse.Namespace) -> None:
         smoother = config.load_run(arguments.run)
         source = _read(arguments, config, expected_by(smoother))
         key = jax.random.key(config.values.seed)
-        parts = smooth_in_parts(key, smoother, source, arguments.samples, arguments.refine, True)
+        doubts: list[str] = []
+        parts = smooth_in_parts(
+            key, smoother, source, arguments.samples, arguments.refine, True, doubts
+        )
         if temporary is None:
             for _ in parts:  # Other hosts compute their share, and the lead host writes.
                 pass
             return
-        write_posterior(temporary, smoother, source, parts)
+        results.write_smoothed(temporary, out.suffix, smoother, source, parts, doubts)
     print(f"Wrote {out}")
 
 
 def report(arguments: argparse.Namespace) -> None:
-    """Write the HTML report."""
-    from prsmoother_jax.diagnostics.report import render_report
+    """Write the HTML report of a run directory or a result file."""
+    from prsmoother_jax.diagnostics.report import render_report, render_result_report
+    from prsmoother_jax.storage.results import open_result
 
-    manifest = runs.read_finished(arguments.run)
-    if not manifest.get("notes"):
-        raise InputError(f"the run {arguments.run} was not trained by fit, so it has no checks")
-    out = arguments.out or arguments.run / "report.html"
-    write_text(out, render_report(arguments.run.resolve().name, manifest))
+    given = arguments.run
+    if given.is_file() or (given.suffix.lower() == ".nc" and not given.is_dir()):
+        out = arguments.out or given.with_suffix(".html")
+        if not given.exists():
+            raise InputError(f"the result {given} does not exist")
+        if out.resolve() == given.resolve():
+            raise InputError(f"--out would replace the result in {out}")
+        with open_result(given) as dataset:
+            page = render_result_report(given.name, dataset)
+    else:
+        manifest = runs.read_finished(given)
+        if not manifest.get("notes"):
+            raise InputError(f"the run {given} was not trained by fit, so it has no checks")
+        out = arguments.out or given / "report.html"
+        page = render_report(given.resolve().name, manifest)
+    write_text(out, page)
     print(f"Wrote {out}")
 
 

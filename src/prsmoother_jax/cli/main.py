@@ -25,7 +25,7 @@ def _parser() -> Parser:
     simulate = command("simulate", "write states and observations drawn from the config's model")
     fit = command("fit", "train on observations; resumes if the run is unfinished")
     smooth = command("smooth", "write the posterior of the states")
-    report = command("report", "write a run's training curves and checks as one HTML page")
+    report = command("report", "write a run's or a result's checks and pictures as one HTML page")
 
     for each in (simulate, fit, smooth):
         add_common_options(each)
@@ -42,7 +42,7 @@ def _parser() -> Parser:
             metavar="VALUE",
             help="a value that means missing; repeatable",
         )
-    for each in (fit, smooth, report):
+    for each in (fit, smooth):
         each.add_argument(
             "--run", type=Path, required=True, metavar="DIR", help="the run directory"
         )
@@ -52,7 +52,7 @@ def _parser() -> Parser:
     fit.add_argument(
         "--overwrite", action="store_true", help="start afresh, even over a finished run"
     )
-    smooth.add_argument("--out", type=Path, required=True, metavar="FILE.nc")
+    smooth.add_argument("--out", type=Path, required=True, metavar="FILE", help=".nc or .csv")
     smooth.add_argument("--samples", type=int, default=64, metavar="K", help="default: 64")
     smooth.add_argument(
         "--refine",
@@ -62,7 +62,17 @@ def _parser() -> Parser:
         choices=("auto", "gauss_newton", "importance", "lbfgs"),
         help="improve each window after the forward pass",
     )
-    report.add_argument("--out", type=Path, metavar="FILE.html", help="default: DIR/report.html")
+    report.add_argument(
+        "--run",
+        "--result",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="a run directory, or a result's .nc file",
+    )
+    report.add_argument(
+        "--out", type=Path, metavar="FILE.html", help="default: DIR/report.html, or RESULT.html"
+    )
     return parser
 
 

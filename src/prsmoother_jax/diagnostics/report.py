@@ -1,4 +1,4 @@
-"""A run's report, as one self-contained HTML page. Users' names appear only as escaped text."""
+"""Reports as self-contained HTML pages. Users' names appear only as escaped text."""
 
 import base64
 import html
@@ -7,17 +7,21 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from prsmoother_jax.diagnostics.estimates import describe_estimate
+from prsmoother_jax.results import plots, tables
 
+_ROWS, _WINDOWS = 60, 3  # The most that a result's page shows.
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2530; max-width: 70rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d5dae1; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(19rem, 1fr)); gap: 1rem; }
-figure { margin: 0; } img { width: 100%; } figcaption { font-weight: 600; }
+figure { margin: 0; } img { max-width: 100%; } figcaption { font-weight: 600; }
 table { border-collapse: collapse; margin-bottom: 1rem; }
 th, td { text-align: left; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e8ebef; }
 .warning, .fine { padding: .6rem 1rem; border-left: 4px solid; }
@@ -35,12 +39,6 @@ def render_report(name: str, manifest: dict[str, Any]) -> str:
         "held-out windows" if checks["held_out"] else "training windows, as none could be spared"
     )
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
-        "style-src 'unsafe-inline'\">",
-        f"<title>{html.escape(name)}: fit report</title><style>{_STYLE}</style>",
-        f"<h1>Fit report: {html.escape(name)}</h1>",
         f"<p>Family {html.escape(manifest['family'])}, on windows of {manifest['length']} steps. "
         f"The ELBO is {checks['elbo']:.1f} a window, over {checks['windows']} {source}.</p>",
         "<h2>Warnings</h2>",
@@ -54,9 +52,59 @@ def render_report(name: str, manifest: dict[str, Any]) -> str:
         _figures(_sensor_figure(sensor) for sensor in checks["sensors"]),
         "<h2>Residual checks</h2>",
         _residuals(checks),
-        "</html>",
     ]
-    return "\n".join(parts)
+    return _page("Fit report", name, parts)
+
+
+def render_result_report(name: str, result: xr.Dataset) -> str:
+    """The page for a result file. Of a stack, it pictures the first few windows."""
+    fine, verdict = tables.verdict(result)
+    warnings = result.attrs.get("warnings", "").splitlines()
+    facts = [[key, tables.as_text(value)] for key, value in tables.facts(result).items()]
+    count = min(result.sizes.get("window", 0), _WINDOWS)
+    records = {f"Window {result['window'].values[i]}": result.isel(window=i) for i in range(count)}
+
+    def pictures(what: str, datasets: dict[str, xr.Dataset]) -> Iterable[str]:
+        for caption, dataset in (datasets or {"": result}).items():
+            yield _embedded(caption, plots.draw(Figure, dataset, what), what)
+
+    parts = [
+        f"<p>{html.escape(tables.extent(result))}.</p>",
+        "<h2>Verdict</h2>",
+        f'<p class="{"fine" if fine else "warning"}">{html.escape(verdict)}</p>',
+        *(f'<p class="warning">{html.escape(text)}</p>' for text in warnings),
+        "<h2>Route and checks</h2>",
+        _table(["name", "value"], facts),
+        "<h2>Parameters</h2>",
+    ]
+    if blocks := tables.parameter_summary(result, 0.9):
+        frame = pd.concat(blocks).rename(columns={"lower": "5%", "upper": "95%"})
+        rows = ([key, *(f"{x:.5g}" for x in row)] for key, row in frame[:_ROWS].iterrows())
+        parts.append(_table(["name", *frame], rows))
+        parts += [f"<p>And {len(frame) - _ROWS:,} more in the file.</p>"] * (len(frame) > _ROWS)
+        parts += pictures("parameters", {}) if "std" in frame else []
+    else:
+        parts.append("<p>The model has no learned values.</p>")
+    parts += ["<h2>States</h2>", *pictures("states", records)]
+    if "predicted_mean" in result:
+        parts += [
+            "<h2>Fit to the observations</h2>",
+            "<p>The bands leave out the sensors' noise, so readings should scatter about them.</p>",
+            *pictures("observations", records),
+        ]
+    return _page("Result report", name, parts)
+
+
+def _page(kind: str, name: str, parts: list[str]) -> str:
+    head = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">",
+        f"<title>{html.escape(name)}: {kind.lower()}</title><style>{_STYLE}</style>",
+        f"<h1>{kind}: {html.escape(name)}</h1>",
+    ]
+    return "\n".join([*head, *parts, "</html>"])
 
 
 def _figure(caption: str, xlabel: str, draw: Callable[[Axes], Any]) -> str:
@@ -67,12 +115,16 @@ def _figure(caption: str, xlabel: str, draw: Callable[[Axes], Any]) -> str:
     axes.spines[["top", "right"]].set_visible(False)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False)
+    return _embedded(caption, figure, caption)
+
+
+def _embedded(caption: str, figure: Figure, description: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
     source, caption = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
     return (
         f"<figure><figcaption>{caption}</figcaption>"
-        f'<img alt="{caption}" src="data:image/png;base64,{source}"></figure>'
+        f'<img alt="{html.escape(description)}" src="data:image/png;base64,{source}"></figure>'
     )
 
 

@@ -20,6 +20,7 @@ from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
+from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
 from prsmoother_jax.records.observations import Expected, Observations
@@ -55,9 +56,11 @@ def smooth(
         progress: Show progress on standard error.
     """
     source = as_observations(expected_by(smoother), observations, inputs)
-    parts = smooth_in_parts(key, smoother, source, num_samples, refine, progress)
+    doubts: list[str] = []
+    parts = smooth_in_parts(key, smoother, source, num_samples, refine, progress, doubts)
     if source.form != "stack":
-        found = enumerate(record for part in parts for record in part)
+        records = [record for part in parts for record in part]
+        found = enumerate(replace(record, warnings=tuple(doubts)) for record in records)
         records = [labelled(record, smoother.model, source, number) for number, record in found]
         return records if source.form == "list" else records[0]
     arrays: dict[str, Any] = {}
@@ -71,7 +74,7 @@ def smooth(
         for name, rows in scores.items():
             rows.append(getattr(record, name))
     joined: dict[str, Any] = {name: np.concatenate(rows) for name, rows in scores.items()}
-    return labelled(Posterior(**arrays, **joined), smoother.model, source)
+    return labelled(Posterior(**arrays, **joined, warnings=tuple(doubts)), smoother.model, source)
 
 
 def expected_by(smoother: Smoother) -> Expected:
@@ -88,8 +91,12 @@ def smooth_in_parts(
     num_samples: int,
     refine: bool | str,
     progress: bool,
+    doubts: list[str],
 ) -> Iterator[list[Posterior]]:
-    """Yield the records that each batch of windows completes, in order."""
+    """Yield the records that each batch of windows completes, in order.
+
+    At the end, the warnings of the fit and of this call are added to `doubts`.
+    """
     check_count("num_samples", num_samples)
     seed, methods = key_seed(key), refinements(smoother, refine)
     size = math.prod(smoother.model.state_shape)
@@ -122,7 +129,8 @@ def smooth_in_parts(
             done += batch.size
             update(done, "")
             yield finished
-    monitor.warn()
+    doubts += smoother.record.notes.get("warnings", []) if smoother.record else []
+    doubts += monitor.warn()
 
 
 def _candidates(

@@ -46,8 +46,8 @@ class TrustMonitor:
             self._blind.append(self._windows)
         self._windows += 1
 
-    def warn(self) -> None:
-        """Issue a `TrustWarning` for each kind of trouble seen."""
+    def warn(self) -> list[str]:
+        """Issue a `TrustWarning` for each kind of trouble seen, and return the messages."""
         outside = "the data lie outside what the smoother was trained on"
         messages = [
             self._outside and f"{outside}: {self._outside} values are far beyond that range",
@@ -60,6 +60,7 @@ class TrustMonitor:
         ]
         for message in filter(None, messages):
             warnings.warn(str(message), TrustWarning, stacklevel=4)
+        return [str(message) for message in messages if message]
 
     def _listed(self, windows: list[int]) -> str:
         first = ", ".join(map(str, windows[:8])) + (", ..." if len(windows) > 8 else "")

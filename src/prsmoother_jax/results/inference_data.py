@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from prsmoother_jax.results.datasets import (
+from prsmoother_jax.results.datasets import to_dataset
+from prsmoother_jax.results.labels import as_given
+from prsmoother_jax.results.posterior import Posterior
+from prsmoother_jax.results.sensors import through_sensors
+from prsmoother_jax.results.variables import (
     entry_names,
     flat,
     parameter_arrays,
     state_fields,
-    to_dataset,
 )
-from prsmoother_jax.results.posterior import Posterior
-from prsmoother_jax.results.sensors import through_sensors
 
 
 def to_arviz(posterior: Posterior) -> Any:
@@ -27,15 +28,14 @@ def to_arviz(posterior: Posterior) -> Any:
     draws = {name: a for name, a in parameter_arrays(dataset).items() if "sample" in a.dims}
     for field, (*_, samples) in state_fields(dataset).items():
         if "state_name" in samples.coords and "component" in samples.dims:
-            draws |= {
-                name: samples.sel(component=name, drop=True) for name in entry_names(samples, field)
-            }
+            named = enumerate(entry_names(samples, field))
+            draws |= {name: samples.isel(component=index, drop=True) for index, name in named}
         else:
             draws[field] = samples
     # A state may be called "time" or "draw", which are the names of axes.
     taken = {"chain", "draw", *dataset.dims, *dataset.coords}
     draws = {name + "_" * (name in taken): array for name, array in draws.items()}
-    groups = {"posterior": _as_chain(xr.Dataset(draws, attrs=dataset.attrs))}
+    groups: dict[str, Any] = {"posterior": _as_chain(xr.Dataset(draws, attrs=dataset.attrs))}
     groups |= _readings(posterior, dataset)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
@@ -54,9 +54,7 @@ def _readings(posterior: Posterior, dataset: xr.Dataset) -> dict[str, xr.Dataset
         return {}
     if (observed := dataset.get("observation")) is None:
         return {}
-    inputs = np.asarray(
-        labels.source.inputs if "window" in dataset.dims else labels.source.inputs[0]
-    )
+    inputs = as_given(labels.source, "inputs")
     terms = through_sensors(posterior, labels.model, inputs, observed.values)
     terms = np.moveaxis(terms, posterior.sample_axis, 0)[:, ~np.isnan(observed.values)]
     present = np.nonzero(~np.isnan(flat(observed)))

@@ -42,6 +42,11 @@ class Labels:
             vars(self)["model"] = cloudpickle.loads(state["model"])
 
 
+def as_given(source: Observations, name: str) -> np.ndarray:
+    """The "values" or "inputs" of a stack or a record, as ([window,] time, ...)."""
+    return np.asarray(getattr(source, name)[slice(None) if source.form == "stack" else 0])
+
+
 def labelled(
     posterior: "Posterior", model: Model, source: Observations, record: int = 0
 ) -> "Posterior":
@@ -63,6 +68,8 @@ def labelled(
 def labelled_forecast(
     forecast: "Posterior", model: Model, past: "Posterior", steps: int
 ) -> "Posterior":
-    """Label the steps that follow the `steps` of `past`."""
+    """Label the steps that follow the `steps` of `past`, whose warnings hold for them too."""
     labels = past.labels or Labels()
-    return replace(forecast, labels=Labels(model, labels.source, labels.first_step + steps))
+    labels = Labels(model, labels.source, labels.first_step + steps)
+    warnings = tuple(dict.fromkeys(past.warnings + forecast.warnings))
+    return replace(forecast, labels=labels, warnings=warnings)

@@ -27,7 +27,9 @@ class Band(NamedTuple):
 
 def _positions(array: xr.DataArray, axis: int = 0) -> tuple[np.ndarray, str]:
     """An axis as values that Matplotlib can place, and its label."""
-    coordinate = array[array.dims[axis]]
+    dim = array.dims[axis]
+    along = [c for c in array.coords.values() if c.dims == (dim,) and c.dtype.kind in "iuf"]
+    coordinate = along[0] if len(along) == 1 and dim not in array.coords else array[dim]
     values, name = coordinate.values, coordinate.attrs.get("long_name", str(coordinate.name))
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "h"), f"{name} (hours)"
@@ -38,7 +40,7 @@ def _positions(array: xr.DataArray, axis: int = 0) -> tuple[np.ndarray, str]:
     if values.dtype.kind not in "iufM" or not (
         np.all(values[1:] > values[:-1]) or np.all(values[1:] < values[:-1])
     ):
-        return np.arange(len(values)), name
+        return np.arange(len(values)), str(dim)
     return values, f"{name} ({coordinate.units})" if "units" in coordinate.attrs else name
 
 
@@ -109,7 +111,7 @@ def _colours(layers: dict[str, xr.DataArray], name: str) -> dict[str, Any]:
 
 
 def _mesh(axes: Any, across: np.ndarray, up: np.ndarray, values: Any, colours: Any) -> Any:
-    axes.set_facecolor("#d9dce1")  # What is missing must not look like a value.
+    axes.set_facecolor("#b9bec6")  # What is missing must not look like a value.
     return axes.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
 
 
@@ -142,11 +144,11 @@ def maps(layers: dict[str, xr.DataArray], title: str, figure: Any) -> None:
             mesh = _mesh(axes, columns, rows, layer.values[time], colours)
         units = f" ({layer.units})" if "units" in layer.attrs else ""
         figure.colorbar(mesh, ax=row, pad=0.01, aspect=12, label=name + units)
-        row[0].set_ylabel(row_label)
+    figure.supxlabel(column_label, fontsize="medium")
+    figure.supylabel(row_label, fontsize="medium")
     stem = "step " * (first["time"].attrs.get("long_name") == "step")
-    for top, bottom, time in zip(panels[0], panels[-1], first["time"].values[times], strict=True):
-        top.set_title(stem + as_text(time), fontsize="medium")
-        bottom.set_xlabel(column_label)
+    for top, time in zip(panels[0], first["time"].values[times], strict=True):
+        top.set_title(stem + as_text(time).replace("T", " "), fontsize="medium")
     if title:
         figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
 
@@ -166,7 +168,9 @@ def pairs(draws: pd.DataFrame, level: float, figure: Any) -> None:
             axes.hist(across, int(np.clip(np.sqrt(len(draws)), 8, 40)), color=_BLUE, alpha=0.6)
             for end in across.quantile([(1 - level) / 2, (1 + level) / 2]):
                 axes.axvline(end, color=_DOTS[0], lw=0.8, ls="--")
-            axes.set_title(f"{across.mean():.4g} ± {across.std():.2g}", fontsize="medium")
+            axes.set_title(
+                f"{across.name}\n{across.mean():.4g} ± {across.std():.2g}", fontsize="medium"
+            )
             axes.spines["left"].set_visible(False)
             axes.set_yticks([])
         else:

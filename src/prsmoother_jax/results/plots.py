@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.observations import match_names
 from prsmoother_jax.results import panels
-from prsmoother_jax.results.datasets import entry_names, flat, inner_axes, interval, state_fields
 from prsmoother_jax.results.tables import parameter_frame, verdict
+from prsmoother_jax.results.variables import entry_names, flat, inner_axes, interval, state_fields
 
 _BANDS, _SENSORS, _PARAMETERS, _CHANNELS = 8, 4, 6, 3  # The most of each, unless more are named.
 _LINE = 12  # A longer vector without names is taken for a line of cells.
@@ -84,8 +84,10 @@ def _state_blocks(dataset: xr.Dataset, names: Sequence[str] | None, level: float
     for row in _chosen([entry[0] for entry in entries], names, "state", _BANDS):
         name, arrays, index, sensors = entries[row]
         mean, std, samples = (_entry(array, index) for array in arrays)
-        ends = interval(mean, std, samples, level).values()
-        bands.append(panels.Band(_with_units(name, mean), mean, *ends, _readings(dataset, sensors)))
+        lower, upper = interval(mean, std, samples, level).values()
+        bands.append(
+            panels.Band(_with_units(name, mean), mean, lower, upper, _readings(dataset, sensors))
+        )
     if "predicted_mean" in dataset and not names:  # Sensors that no panel above can show.
         bands += _sensor_bands(dataset, None, _SENSORS, among=read < 0)
     return blocks + _stacked(dataset, bands, level)
@@ -160,8 +162,8 @@ def _pictures(
         title = field if "mean" not in dataset else ""
         title += f" channel {','.join(map(str, index))}" * (len(indices) > 1)
         if is_map:
-            shape = np.clip(mean.sizes[space[0]] / mean.sizes[space[1]], 0.5, 1.3)
-            height = 0.8 + 1.9 * shape * len(own)
+            shape = np.clip(mean.sizes[space[0]] / mean.sizes[space[1]], 0.7, 1.3)
+            height = 1.0 + 1.9 * shape * len(own)
         else:
             height = 0.5 + 1.8 * len(own)
         blocks.append(

@@ -128,11 +128,12 @@ class Posterior:
         It has `mean`, `std` and `samples` (`FIELD_mean` and so on for a structured state),
         `observation`, each parameter under its dotted name, and the scores and checks.
         """
-        return (
-            self._dataset()
-            .drop_dims("past_time", errors="ignore")
-            .drop_vars("sensor_entry", errors="ignore")
-        )
+        dataset = self._dataset().drop_dims("past_time", errors="ignore")
+        # CF allows names only beside an axis, but as the axis they are easier to select by.
+        for axis, name in (("component", "state"), ("sensor", "sensor"), ("check", "check")):
+            if axis in dataset.dims and f"{name}_name" in dataset:
+                dataset.coords[axis] = dataset[f"{name}_name"].values
+        return dataset.drop_vars("sensor_entry", errors="ignore")
 
     def to_arviz(self) -> Any:
         """ArviZ's `InferenceData`, with the draws as one chain. It needs the extra `arviz`.

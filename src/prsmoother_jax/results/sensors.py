@@ -8,19 +8,26 @@ import jax
 import numpy as np
 
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, with_values
+from prsmoother_jax.model.parameters import float_type, learned_leaves, with_values
 
 if TYPE_CHECKING:
     from prsmoother_jax.results.posterior import Posterior
 
 
-def direct_entries(model: Model) -> np.ndarray:
-    """The flat entry of the state that each sensor reads as it is, or -1; shaped (*observation)."""
+def direct_entries(model: Model, inputs: np.ndarray) -> np.ndarray:
+    """The flat entry of the state that each sensor reads as it is, or -1; shaped (*observation).
+
+    `inputs` is any one row of the record's.
+    """
     size, generator = math.prod(model.state_shape), np.random.default_rng(0)
     # The first probe spells out each entry's number, and the others rule out a coincidence.
     noise = generator.normal(0, 10, size)
     states = np.stack([np.arange(1, size + 1), noise, -noise]).astype(float_type())
-    inputs = generator.uniform(0.5, 1.5, (3, len(model.inputs))).astype(float_type())
+    # Nor does it count if a gain happens to be one, or an offset zero, for now.
+    inputs = np.tile(inputs, (3, 1))
+    inputs[:, : len(model.inputs)] = generator.uniform(0.5, 1.5, len(model.inputs))
+    leaves = learned_leaves(model)
+    model = with_values(model, {name: 1.01 * leaf.value + 0.01 for name, leaf in leaves.items()})
     read = np.asarray(_predict(model, states.reshape(3, *model.state_shape), inputs))
     entries = np.clip(np.nan_to_num(read[0]), 1, size).astype(int) - 1
     return np.where(np.isclose(read, states[:, entries], 1e-6, 0).all(0), entries, -1)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.results.datasets import (
+from prsmoother_jax.results.variables import (
     entry_names,
     flat,
     inner_axes,

@@ -1,128 +1,120 @@
-"""NetCDF files written a batch of windows at a time, so that they may exceed memory."""
+"""Posteriors to and from result files."""
 
-import re
-from collections.abc import Iterable
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
+import xarray as xr
 
+from prsmoother_jax.errors import InputError
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.simulation import Simulation
-from prsmoother_jax.records.dates import encode_dates
+from prsmoother_jax.model.window import as_array
 from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.results.datasets import add_scores, to_dataset, with_predictions
+from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
+from prsmoother_jax.results.variables import own_axes
+from prsmoother_jax.storage import netcdf, spreadsheets
+from prsmoother_jax.storage.atomic import atomic_path
 
-FORMAT = 1
-
-
-def _state_axes(model: Model) -> tuple[str, ...]:
-    usual = {"vector": ("component",), "ring": ("site", "channel"), "grid": ("y", "x", "channel")}
-    names, rank = usual[model.geometry], len(model.state_shape)
-    return names[:rank] if rank <= len(names) else tuple(f"component_{i}" for i in range(rank))
+SUFFIXES = (".nc", ".csv")
+_LEVEL = 0.9
 
 
-def _create(dataset: Any, name: str, axes: dict[str, int], dtype: Any) -> Any:
-    for axis, size in axes.items():
-        if axis not in dataset.dimensions:
-            dataset.createDimension(axis, size)
-    return dataset.createVariable(name, dtype, tuple(axes), fill_value=False)
+def write_result(path: Path, posterior: Posterior) -> list[Path]:
+    """Write a record's or a stack's whole posterior as .nc or .csv, and return the files written.
+
+    Each file is whole or absent. A .csv gets the parameters and the checks in files beside it.
+    """
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"a result must end in {' or '.join(SUFFIXES)}, unlike {path}")
+    dataset = to_dataset(posterior)
+    with atomic_path(path) as temporary:
+        if path.suffix.lower() == ".csv":
+            spreadsheets.write_states(temporary, [dataset], _LEVEL)
+            return [path, *spreadsheets.write_beside(path, dataset)]
+        dataset = with_predictions(dataset, posterior, _LEVEL).drop_dims(
+            "past_time", errors="ignore"
+        )
+        netcdf.write_datasets(temporary, [dataset], dataset.sizes.get("window"))
+    return [path]
 
 
-def _store(
-    dataset: Any, name: str, axes: Iterable[str], values: Any, attributes: Any = None
+def write_smoothed(
+    path: Path,
+    suffix: str,
+    smoother: Smoother,
+    source: Observations,
+    parts: Iterable[list[Posterior]],
+    warnings: Sequence[str],
 ) -> None:
-    values = np.asarray(values)
-    values = values.astype(np.int8) if values.dtype == bool else values
-    text = values.dtype.kind in "UOS"
-    variable = _create(
-        dataset, name, dict(zip(axes, values.shape, strict=True)), str if text else values.dtype
-    )
-    variable[...] = values.astype(str).astype(object) if text else values
-    variable.setncatts(attributes or {})
-
-
-def write_simulation(path: Path, model: Model, windows: int, parts: Iterable[Simulation]) -> None:
-    """Write `state` and `observation` from consecutive batches that total `windows`."""
-    shape = model.observation_shape
-    sensor_axes = (
-        ("sensor",) if len(shape) == 1 else tuple(f"sensor_{i}" for i in range(len(shape)))
-    )
-    if model.geometry != "vector" and shape == model.state_shape:
-        sensor_axes = _state_axes(model)
-    with netCDF4.Dataset(path, "w") as dataset:
-        if model.sensors and len(shape) == 1:
-            _store(dataset, sensor_axes[0], sensor_axes, model.sensors)
-        done = 0
-        for part in parts:
-            for name, axes, values in zip(
-                ("state", "observation"), (_state_axes(model), sensor_axes), part, strict=True
-            ):
-                if not done:
-                    sizes = zip(
-                        ("window", "time", *axes), (windows, *values.shape[1:]), strict=True
-                    )
-                    _create(dataset, name, dict(sizes), values.dtype)
-                dataset[name][done : done + len(values)] = values
-            done += len(part.states)
-
-
-def write_posterior(
-    path: Path, smoother: Smoother, source: Observations, parts: Iterable[list[Posterior]]
-) -> None:
-    """Write a record's or a stack's posterior, from lists of consecutive records' posteriors."""
-    model, stacked = smoother.model, source.form == "stack"
-    shares_axes = model.geometry != "vector" and model.state_shape == model.observation_shape
-    axes = source.axes if shares_axes and source.axes else _state_axes(model)
-    leading = {"window": len(source.lengths)} if stacked else {}
-    trailing = {"time": int(source.lengths[0])} | dict(zip(axes, model.state_shape, strict=True))
+    """Write consecutive records' posteriors as they come. `warnings` is read after the last."""
+    windows = len(source.lengths) if source.form == "stack" else None
     scores: dict[str, list[np.ndarray]] = {name: [] for name in WINDOW_SCORES}
-    with netCDF4.Dataset(path, "w") as dataset:
-        dataset.setncatts({"prsmoother_format": FORMAT, "family": smoother.family.name})
-        done = 0
+
+    def batches() -> Iterator[xr.Dataset]:
         for records in filter(None, parts):
-            for name in ("mean", "std", "samples"):
-                values = np.stack([getattr(record, name) for record in records])
-                if not done:
-                    middle = {"sample": values.shape[1]} if name == "samples" else {}
-                    _create(dataset, name, leading | middle | trailing, values.dtype)
-                dataset[name][slice(done, done + len(values)) if stacked else ...] = (
-                    values if stacked else values[0]
-                )
+            done = len(scores["ok"])
             for name, rows in scores.items():
                 rows += [getattr(record, name) for record in records]
-            done += len(records)
+            fields = zip(*((r.mean, r.std, r.samples) for r in records), strict=True)
+            batch = Posterior(*(np.stack(f) if windows else f[0] for f in fields), ok=None)
+            own = _windows_of(source, slice(done, done + len(records))) if windows else source
+            yield to_dataset(labelled(batch, smoother.model, own))
 
-        counts = [len(rows) for rows in scores["ok"]]
-        axis = "window" if stacked and max(counts) == 1 else "segment"
-        for name, rows in scores.items():
-            _store(dataset, name, [axis], np.concatenate(rows))
-        if stacked and axis == "segment":
-            _store(dataset, "segment_window", [axis], np.repeat(np.arange(done), counts))
-        _store_coordinates(dataset, source)
-        _store_estimates(dataset, smoother)
+    def ending() -> Iterator[xr.Dataset]:
+        dataset = xr.Dataset(attrs={"family": smoother.family.name})
+        add_scores(dataset, {name: np.concatenate(rows) for name, rows in scores.items()}, windows)
+        if warnings:
+            dataset.attrs["warnings"] = "\n".join(warnings)
+        yield dataset.assign(_estimates(smoother))
 
-
-def _store_coordinates(dataset: Any, source: Observations) -> None:
-    coordinates = dict(source.coordinates)
-    attributes = dict(coordinates.pop("time", (None, {}))[1])
-    if (time := source.time(0)) is not None:
-        coordinates["time"] = encode_dates(time, attributes)
-    for name, (values, attributes) in coordinates.items():
-        if name not in dataset.dimensions or len(dataset.dimensions[name]) == len(values):
-            _store(dataset, name, [name], values, attributes)
+    if suffix.lower() == ".csv":
+        spreadsheets.write_states(path, batches(), _LEVEL)
+    else:
+        netcdf.write_datasets(path, itertools.chain(batches(), ending()), windows)
 
 
-def _store_estimates(dataset: Any, smoother: Smoother) -> None:
+def _windows_of(source: Observations, rows: slice) -> Observations:
+    numbers, attributes = source.coordinates.get("window", (range(rows.stop), {}))
+    auxiliary = {
+        name: (dims, values[tuple(rows if d == "window" else slice(None) for d in dims)], rest)
+        for name, (dims, values, rest) in source.auxiliary.items()
+    }
+    return dataclasses.replace(
+        source,
+        values=as_array(source.values[rows]),
+        inputs=source.inputs[rows],
+        coordinates=source.coordinates | {"window": (np.asarray(numbers[rows]), attributes)},
+        auxiliary=auxiliary,
+    )
+
+
+def _estimates(smoother: Smoother) -> dict[str, Any]:
     calibrated = smoother.record is not None and smoother.record.notes.get("calibration")
-    intervals = smoother.intervals() if calibrated else {}
-    for dotted, value in smoother.estimates.items():
-        name = re.sub(r"\W", "_", dotted.removeprefix("params."))
-        while name in dataset.variables or name in dataset.dimensions or name[0].isdigit():
-            name = f"params_{name}"
-        axes = [f"{name}_axis_{i}" for i in range(np.ndim(value))]
-        _store(dataset, name, axes, value, {"long_name": dotted})
-        for side, bound in zip(("lower", "upper"), intervals.get(dotted, ()), strict=False):
-            _store(dataset, f"{name}_{side}", axes, bound, {"long_name": f"{side} 90% bound"})
+    intervals, found = smoother.intervals(_LEVEL) if calibrated else {}, {}
+    for name, value in smoother.estimates.items():
+        axes = own_axes(name, np.ndim(value))
+        found[name] = (axes, np.asarray(value), {"long_name": name, "role": "parameter"})
+        for side, bound in zip(("lower", "upper"), intervals.get(name, ()), strict=False):
+            meaning = {"long_name": f"{side} {_LEVEL:.0%} bound of {name}"}
+            found[f"{name}_{side}"] = (axes, np.asarray(bound), meaning)
+    return found
+
+
+def open_result(path: Path) -> xr.Dataset:
+    """Open a NetCDF result, whose arrays are read only when they are used."""
+    try:
+        dataset = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} is not a NetCDF result, or is damaged") from error
+    version = dataset.attrs.get("prsmoother_format")
+    if version != netcdf.FORMAT or "ok" not in dataset:
+        dataset.close()
+        if isinstance(version, np.integer) and version > netcdf.FORMAT:
+            raise InputError(f"{path} has format {version}, so upgrade prsmoother-jax to read it")
+        raise InputError(f"{path} is not a result of prsmoother assimilate or smooth")
+    return dataset

@@ -1,0 +1,95 @@
+"""How the axes and variables of a result's Dataset are named, and found again."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.model import Model
+
+_AXES = {"vector": ("component",), "ring": ("site", "channel"), "grid": ("y", "x", "channel")}
+
+
+def state_axes(geometry: str, rank: int) -> tuple[str, ...]:
+    """Names for the axes of a state."""
+    names = _AXES[geometry]
+    return names[:rank] if rank <= len(names) else tuple(f"component_{i}" for i in range(rank))
+
+
+def sensor_axes(model: Model) -> tuple[str, ...]:
+    """Names for the axes of an observation."""
+    shape = model.observation_shape
+    if model.geometry != "vector" and shape == model.state_shape:
+        return state_axes(model.geometry, len(shape))
+    return ("sensor",) if len(shape) == 1 else tuple(f"sensor_{i}" for i in range(len(shape)))
+
+
+def own_axes(name: str, rank: int) -> tuple[str, ...]:
+    """Names for the axes of a parameter, or of a field of a structured state."""
+    return tuple(f"{name}_axis_{i}" for i in range(rank))
+
+
+def add_names(
+    dataset: xr.Dataset, what: str, axes: tuple[Any, ...], names: Any, kind: str = "name"
+) -> None:
+    """Add a coordinate of text, such as `sensor_name`, with one item for each flat entry."""
+    names = np.array(names, object).reshape([dataset.sizes[axis] for axis in axes])
+    dataset.coords[f"{what}_{kind}"] = (axes, names, {"long_name": f"{kind} of the {what}"})
+
+
+def inner_axes(array: xr.DataArray) -> tuple[Any, ...]:
+    """The axes of one state, observation or parameter."""
+    return tuple(dim for dim in array.dims if dim not in ("window", "sample", "time", "past_time"))
+
+
+def state_fields(dataset: xr.Dataset) -> dict[str, tuple[xr.DataArray, ...]]:
+    """The mean, std and samples of each field of the state. A plain state is the field "x"."""
+    prefixes = [
+        str(name).removesuffix("samples")
+        for name, array in dataset.data_vars.items()
+        if {"sample", "time"} <= set(array.dims)
+    ]
+    return {
+        p[:-1] or "x": tuple(dataset[p + name] for name in ("mean", "std", "samples"))
+        for p in prefixes
+    }
+
+
+def parameter_arrays(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Draws, or else point estimates, by dotted name."""
+    found = dataset.filter_by_attrs(role="parameter")
+    return {array.long_name: array for array in found.data_vars.values()}
+
+
+def entry_names(array: xr.DataArray, stem: str, given: str = "state_name") -> list[str]:
+    """A name for each flat entry: from the coordinate `given`, or else such as `stem[2,0]`."""
+    if given in array.coords:
+        return list(map(str, array[given].values.ravel()))
+    shape = [array.sizes[axis] for axis in inner_axes(array)]
+    if math.prod(shape) == 1:
+        return [stem]
+    return [f"{stem}[{','.join(map(str, index))}]" for index in np.ndindex(*shape)]
+
+
+def flat(array: xr.DataArray) -> np.ndarray:
+    """The values, with the inner axes joined into one last axis."""
+    return array.values.reshape(*array.shape[: array.ndim - len(inner_axes(array))], -1)
+
+
+def interval(
+    mean: xr.DataArray, std: xr.DataArray, samples: xr.DataArray, level: float
+) -> dict[str, xr.DataArray]:
+    """The `lower` and `upper` ends of the central interval that holds the share `level`."""
+    from scipy.special import ndtri
+
+    if not 0 < level < 1:
+        raise InputError(f"the level of an interval must lie between 0 and 1, not {level}")
+    shares = np.array([1 - level, 1 + level]) / 2
+    if samples.sizes["sample"] < 10:  # So few would give far too narrow an interval.
+        ends = mean.values + np.multiply.outer(ndtri(shares), std.values)
+    else:
+        ends = np.quantile(samples.values, shares, samples.get_axis_num("sample"))
+    lower, upper = (mean.copy(data=end) for end in ends.astype(mean.dtype))
+    return {"lower": lower, "upper": upper}
