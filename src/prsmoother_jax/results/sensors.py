@@ -24,7 +24,7 @@ def direct_entries(model: Model, inputs: np.ndarray) -> np.ndarray:
     noise = generator.normal(0, 10, size)
     states = np.stack([np.arange(1, size + 1), noise, -noise]).astype(float_type())
     # Nor does it count if a gain happens to be one, or an offset zero, for now.
-    inputs = np.tile(inputs, (3, 1))
+    inputs = np.stack([inputs] * 3)
     inputs[:, : len(model.inputs)] = generator.uniform(0.5, 1.5, len(model.inputs))
     leaves = learned_leaves(model)
     model = with_values(model, {name: 1.01 * leaf.value + 0.01 for name, leaf in leaves.items()})
