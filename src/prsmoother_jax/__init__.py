@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from prsmoother_jax.results.posterior import Posterior
     from prsmoother_jax.storage.runs import load, save
     from prsmoother_jax.systems.external import external_step
-    from prsmoother_jax.systems.integrators import ode
+    from prsmoother_jax.systems.integrators import ode, sde
     from prsmoother_jax.training.options import Training
 
 __version__ = "0.1.0"
@@ -44,7 +44,7 @@ _MODULES = {
     "model.simulation": ("simulate",),
     "execution.runtime": ("use_cpu_cores",),
     "systems.external": ("external_step",),
-    "systems.integrators": ("ode",),
+    "systems.integrators": ("ode", "sde"),
     "training.options": ("Training",),
 }
 
@@ -72,6 +72,7 @@ __all__ = [
     "priors",
     "rollout",
     "save",
+    "sde",
     "simulate",
     "smooth",
     "systems",

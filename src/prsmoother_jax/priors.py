@@ -1,6 +1,7 @@
 """Priors for `Model`."""
 
+from prsmoother_jax.model.bounded_priors import From
 from prsmoother_jax.model.priors import Normal
 from prsmoother_jax.model.spectral_priors import Isotropic, Spectral
 
-__all__ = ["Isotropic", "Normal", "Spectral"]
+__all__ = ["From", "Isotropic", "Normal", "Spectral"]

@@ -8,13 +8,55 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.model.composed_noise import BySensor, noise_parts
+from prsmoother_jax.model.frozen import depends_on
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import free_values
+from prsmoother_jax.model.parameters import for_records, free_values
 from prsmoother_jax.model.pytrees import is_concrete
 from prsmoother_jax.model.simulation import draw_start
+from prsmoother_jax.model.stepper import with_sound_integrator
+from prsmoother_jax.model.window import Window
 from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import Posterior
+
+
+def prepared(
+    model: Model, observations: Any, inputs: Any, gaussian_method: str | None = None
+) -> tuple[Model, Window, Observations]:
+    """The model to run, and its record. A named method assumes additive noise throughout."""
+    noise = model.observation_noise
+    refused = {
+        "a positive state": bool(model.positive),
+        "observation noise that varies with the state": noise.varies and _depends_on_state(model),
+        **{
+            f"{type(part).__name__.lower()} observation noise": not part.additive
+            for part in noise_parts(noise)
+            if not isinstance(part, BySensor)
+        },
+    }
+    if gaussian_method and any(refused.values()):
+        raise InputError(
+            f"{gaussian_method} cannot handle {next(what for what in refused if refused[what])}; "
+            "use assimilate, or the baselines particle_filter or four_d_var"
+        )
+    window, source = as_record(model, observations, inputs)
+    return (
+        with_sound_integrator(for_records(model, 1).of_record(window.inputs[0]), window.inputs),
+        window,
+        source,
+    )
+
+
+def _depends_on_state(model: Model) -> bool:
+    """Whether the sensors' scale reads the state at all, and not just inputs and params."""
+
+    def spread(state: jax.Array, inputs: jax.Array) -> jax.Array:
+        return model.sensor(state, inputs)[0].spread(model.observation_shape)
+
+    state, inputs = jnp.zeros(model.state_shape), jnp.zeros(model.columns.width)
+    return depends_on(lambda state: spread(state, inputs), state)
 
 
 def reported(
@@ -49,18 +91,15 @@ def first_members(
 
 def forecast_member(model: Model, state: jax.Array, inputs: jax.Array, shock: Any) -> jax.Array:
     """Step a flat state, with a flat standard normal `shock` as the process noise if any."""
-    following = model.advance(state.reshape(model.state_shape), inputs)
-    if model.process_noise is not None:
-        following += model.process_noise.colour(shock.reshape(model.state_shape))
-    return following.ravel()
+    return model.transition(state.reshape(model.state_shape), inputs).apply(shock).ravel()
 
 
 def member_residual(
     model: Model, state: jax.Array, observed: jax.Array, inputs: jax.Array
 ) -> jax.Array:
     """The misfit (*observation) of a flat state, in units of the noise."""
-    predicted = model.predict(state.reshape(model.state_shape), inputs)
-    return model.observation_noise.residual(observed, predicted)
+    noise, predicted = model.sensor(state.reshape(model.state_shape), inputs)
+    return noise.residual(observed, predicted)
 
 
 def estimated_values(model: Model, estimate: bool) -> dict[str, jax.Array]:

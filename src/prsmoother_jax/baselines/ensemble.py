@@ -24,6 +24,7 @@ from prsmoother_jax.baselines.common import (
     first_members,
     forecast_member,
     member_residual,
+    prepared,
     reported,
 )
 from prsmoother_jax.baselines.localization import Localization, localize
@@ -31,7 +32,6 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, check_count
-from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 _FAILURE = "the ensemble became non-finite; try more members, less inflation or a narrower prior"
@@ -114,7 +114,9 @@ def _checked(
     check_count("members", design.members, 2)
     check_count("lag", design.lag or 0, 0)
     check_inflation(inflation)
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(
+        model, observations, inputs, "enkf" if design.perturbed else "letkf" if local else "etkf"
+    )
     posterior = _assimilate(key, model, window, inflation, local, design)
     return reported(posterior, model, source, _FAILURE, depth=2)
 

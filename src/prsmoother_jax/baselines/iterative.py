@@ -13,6 +13,7 @@ from prsmoother_jax.baselines.common import (
     estimated_values,
     first_members,
     member_residual,
+    prepared,
     reported,
 )
 from prsmoother_jax.baselines.localization import Localization, localize
@@ -21,8 +22,8 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, check_count
-from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -82,9 +83,11 @@ def ienks(
     check_inflation(inflation)
     if shift > lag + 1:
         raise InputError(f"a shift of {shift} would skip observations at a lag of {lag}")
+    if estimate and any(leaf.prior is not None for leaf in learned_leaves(model).values()):
+        raise InputError("ienks cannot estimate values under priors of their own; use assimilate")
     design = _Design(members, lag, shift, iterations, estimate, climatology, rotation, filtering)
     local = None if radius is None else localize(model, radius, sensor_sites)
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(model, observations, inputs, "ienks")
     posterior = _slide(key, model, window, inflation, local, design)
     return reported(
         posterior, model, source, "the IEnKS became non-finite; try a shorter lag or more members"
@@ -99,11 +102,9 @@ def _propagate(
     def one(member: _Controls) -> jax.Array:
         own = with_free_values(model, member.free)
 
-        def steer(previous: jax.Array, forecast: jax.Array, row: Any) -> tuple[jax.Array, None]:
+        def steer(previous: jax.Array, step: Transition, row: Any) -> tuple[jax.Array, None]:
             moving, shock = row
-            if own.process_noise is not None:
-                forecast += own.process_noise.colour(shock.reshape(forecast.shape))
-            return jnp.where(moving, forecast, previous), None
+            return jnp.where(moving, step.apply(shock), previous), None
 
         first = member.state.reshape(model.state_shape)
         rows = (active[:-1], member.shocks)
@@ -214,7 +215,7 @@ def _slide(
         name: value + jax.random.normal(jax.random.fold_in(keys[1], n), (members, *value.shape))
         for n, (name, value) in enumerate(estimated_values(model, design.estimate).items())
     }
-    shocks = None if model.process_noise is None else fresh_shocks(keys[2], span, state.shape[1])
+    shocks = fresh_shocks(keys[2], span, state.shape[1]) if model.noisy else None
     shape = window.observations.shape[1:]
     padding = jnp.full((cycles * shift - length, *shape), jnp.nan)
     blocks = jnp.concatenate([window.observations, padding]).reshape(cycles, shift, *shape)

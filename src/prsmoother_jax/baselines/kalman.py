@@ -4,12 +4,14 @@ On a nonlinear model they linearise about the filter's mean, as the extended fil
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.baselines.common import reported
+from prsmoother_jax.baselines.common import prepared, reported
+from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels.square_root import invert, log_det, lower_root, solve_rows
 from prsmoother_jax.model.linearize import (
@@ -21,7 +23,6 @@ from prsmoother_jax.model.linearize import (
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import standard_draws
 from prsmoother_jax.model.window import Window, check_count
-from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -41,7 +42,7 @@ def kalman_filter(
 ) -> Posterior:
     """Each state given the observations so far. Samples are independent from step to step."""
     check_count("num_samples", num_samples)
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(model, observations, inputs, "kalman_filter")
     posterior = _kalman(key, model, window, num_samples, False)
     return reported(posterior, model, source, "the Kalman filter became non-finite")
 
@@ -51,14 +52,17 @@ def rts_smoother(
 ) -> Posterior:
     """Each state given all observations. Samples are whole paths."""
     check_count("num_samples", num_samples)
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(model, observations, inputs, "rts_smoother")
     posterior = _kalman(key, model, window, num_samples, True)
     return reported(posterior, model, source, "the RTS smoother became non-finite")
 
 
 def _filter(model: Model, window: Window) -> _Step:
-    noise = process_factor(model)
-    size = len(noise)
+    if not model.prior.gaussian:
+        raise InputError(
+            "kalman_filter and rts_smoother need a Gaussian prior, not priors.From; use assimilate"
+        )
+    size = math.prod(model.state_shape)
 
     def advance(prior: tuple[jax.Array, ...], row: tuple[jax.Array, ...]) -> tuple[Any, _Step]:
         (mean, root), (observed, inputs) = prior, row
@@ -68,11 +72,11 @@ def _filter(model: Model, window: Window) -> _Step:
         moved, shrink = solve_rows(data, jnp.eye(size, size + 1))
         mean, root = mean + root @ moved, root @ shrink
 
-        predicted = model.predict(mean.reshape(model.state_shape), inputs)
-        evidence = model.observation_noise.log_prob(observed, predicted) - 0.5 * moved @ moved
-        evidence += log_det(shrink)
+        evidence = model.reading_log_prob(mean.reshape(model.state_shape), observed, inputs)
+        evidence += log_det(shrink) - 0.5 * moved @ moved
 
         forecast, jacobian = linear_step(model, mean, inputs)
+        noise = process_factor(model, mean, inputs)
         joint = lower_root(jnp.block([[jacobian @ root, noise], [root, jnp.zeros_like(root)]]))
         ahead, cross = joint[:size, :size], joint[size:, :size]
         # A direction that the forecast has lost says nothing about the past.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.baselines import particle_blocks
-from prsmoother_jax.baselines.common import forecast_member, reported
+from prsmoother_jax.baselines.common import forecast_member, prepared, reported
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels.resampling import systematic_indices
@@ -16,7 +16,6 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.window import Window, check_count
-from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 
@@ -40,7 +39,7 @@ def particle_filter(
     check_count("num_samples", num_samples)
     if not 0 <= threshold <= 1:
         raise InputError(f"the threshold must lie between 0 and 1, not {threshold}")
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(model, observations, inputs)
     return reported(
         _filter(key, model, window, threshold, particles, num_samples),
         model,
@@ -61,8 +60,14 @@ def _filter(
     def draws(key: jax.Array) -> jax.Array:
         return jax.random.normal(key, (size, width), float_type())
 
-    colour = jax.vmap(lambda draw: model.prior.colour(draw.reshape(shape)).ravel(), 1, 1)
-    first = jax.lax.map(lambda key: colour(draws(key)), jax.random.split(first_key, blocks))
+    def first_block(key: jax.Array) -> jax.Array:
+        if model.prior.gaussian:
+            return jax.vmap(lambda draw: model.prior.colour(draw.reshape(shape)).ravel(), 1, 1)(
+                draws(key)
+            )
+        return jax.vmap(model.prior.sample)(jax.random.split(key, width)).reshape(width, size).T
+
+    first = jax.lax.map(first_block, jax.random.split(first_key, blocks))
     # The last block's spare places never get any weight.
     used = jnp.arange(blocks * width).reshape(blocks, width) < count
     uniform = jnp.where(used, -math.log(count), -jnp.inf).astype(first.dtype)
@@ -75,13 +80,12 @@ def _filter(
             return forecast_member(model, state, earlier_inputs, shock)
 
         def fit(state: jax.Array) -> jax.Array:
-            predicted = model.predict(state.reshape(shape), inputs)
-            value = model.observation_noise.log_prob(observed, predicted)
+            value = model.reading_log_prob(state.reshape(shape), observed, inputs)
             return jnp.where(jnp.isfinite(value + jnp.sum(0 * state)), value, -jnp.inf)
 
         def update(block: tuple[jax.Array, ...]) -> tuple[Any, ...]:
             key, before, log_weights = block
-            shocks = None if model.process_noise is None else draws(key)
+            shocks = draws(key) if model.noisy else None
             states = jax.lax.cond(
                 moves, lambda: jax.vmap(step, 1, 1)(before, shocks), lambda: before
             )

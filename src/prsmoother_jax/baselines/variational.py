@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.baselines.common import estimated_values, first_members, reported
+from prsmoother_jax.baselines.common import estimated_values, first_members, prepared, reported
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, learned_leaves, with_free_values
+from prsmoother_jax.model.parameters import float_type, learned_leaves, log_prior, with_free_values
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
+from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.window import Window, check_count
-from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.posterior import Posterior
 
 _OPTIMIZERS = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
@@ -66,23 +66,24 @@ def four_d_var(
         optimizer: "lbfgs" or "adam".
         initial: A path (time, *state) to start from, such as another method's mean. Under a weak
             constraint, pair it with `stages=1`, as an early stage discards its later shocks.
-        estimate: Also fit the model's learned `params` and bias, each under a Gaussian prior
-            around its start with its `scale` as the spread. They come back in `estimates`.
+        estimate: Also fit the model's learned `params` and bias, each under its own prior or
+            else a Gaussian one around its start, with its `scale` as the spread. They
+            come back in `estimates`.
     """
-    window, source = as_record(model, observations, inputs)
+    model, window, source = prepared(model, observations, inputs)
     for name, value in (("restarts", restarts), ("iterations", iterations), ("stages", stages)):
         check_count(name, value)
     if constraint not in (None, "strong", "weak"):
         raise InputError(f"the constraint must be strong or weak, not {constraint!r}")
-    if constraint == "weak" and model.process_noise is None:
+    if constraint == "weak" and not model.noisy:
         raise InputError("a weak constraint needs a model with process noise")
     if optimizer not in _OPTIMIZERS:
         raise InputError(f"the optimizer must be lbfgs or adam, not {optimizer!r}")
     if initial is not None:
-        initial = jnp.asarray(initial, float_type())
+        initial = jnp.asarray(model.flatten(initial), float_type())
         if initial.shape != (expected := (len(window.inputs), *model.state_shape)):
             raise InputError(f"the initial path has shape {initial.shape}, not {expected}")
-    weak = constraint != "strong" and model.process_noise is not None
+    weak = constraint != "strong" and model.noisy
     design = _Design(weak, restarts, iterations, stages, optimizer, estimate, climatology)
     return reported(
         _solve(key, model, window, initial, design), model, source, "4D-Var found no finite cost"
@@ -109,7 +110,13 @@ def _solve(
 
         def cost(controls: _Controls) -> jax.Array:
             penalty = sum(0.5 * jnp.sum(part**2) for part in jax.tree.leaves(controls))
-            return penalty - log_likelihood(*decode(controls), Window(visible, window.inputs))
+            if not model.prior.gaussian:
+                penalty += standard_log_prob(controls.first) - model.prior.draw_log_prob(
+                    controls.first
+                )
+            own, states = decode(controls)
+            penalty += _prior_change(model, free, controls.offsets)
+            return penalty - log_likelihood(own, states, Window(visible, window.inputs))
 
         return _OPTIMIZERS[design.optimizer](cost, controls, design.iterations)
 
@@ -123,8 +130,8 @@ def _solve(
     firsts = jax.vmap(model.prior.whiten)(drawn.reshape(count, *shape))
     firsts = firsts.at[0].set(0.0 if initial is None else model.prior.whiten(initial[0]))
     shocks = jnp.zeros((count, length - 1, *shape)) if design.weak else None
-    if shocks is not None and initial is not None and model.process_noise is not None:
-        shocks = shocks.at[0].set(path_shocks(model, model.process_noise, initial, window.inputs))
+    if shocks is not None and initial is not None:
+        shocks = shocks.at[0].set(path_shocks(model, initial, window.inputs))
     offsets = {name: jnp.zeros((count, *value.shape)) for name, value in free.items()}
     ends, costs = jax.lax.map(descend, _Controls(firsts, shocks, offsets))
 
@@ -132,3 +139,13 @@ def _solve(
     estimates = {name: learned_leaves(fitted)[name].value for name in free}
     ok = jnp.isfinite(costs.min()) & jnp.isfinite(path).all()
     return Posterior(path, jnp.zeros_like(path), path[None], ok=ok, estimates=estimates or None)
+
+
+def _prior_change(
+    model: Model, free: dict[str, jax.Array], offsets: dict[str, jax.Array]
+) -> jax.Array:
+    """What the cost gains by using the learned values' own priors, where they have any."""
+    leaves = learned_leaves(model)
+    own = {name: offset for name, offset in offsets.items() if leaves[name].has_prior}
+    moved = {name: free[name] + offset for name, offset in own.items()}
+    return -log_prior(model, moved) - sum(0.5 * jnp.sum(offset**2) for offset in own.values())

@@ -37,8 +37,8 @@ def simulate(arguments: argparse.Namespace) -> None:
     check_count("--windows", arguments.windows)
     check_count("--seed", seed, 0)
     _check_suffix(out, ".nc", ".npz")
-    if model.inputs:
-        raise InputError("the model needs inputs, so call prsmoother_jax.simulate from Python")
+    if model.inputs or model.errors or model.continuous:
+        raise InputError("the model needs inputs, error bars or times, so simulate it from Python")
     parts = _simulations(jax.random.key(seed), model, arguments.windows, config.values.length)
     with atomic_path(out) as temporary:
         if out.suffix.lower() == ".nc":
@@ -58,6 +58,7 @@ def _simulations(
     with progress_bar("simulating", windows, windows > size) as update:
         for start in range(0, windows, size):
             part = simulation.simulate(jax.random.fold_in(key, start), model, size, length)
+            part = part._replace(states=model.flatten(part.states))
             yield simulation.Simulation(*(np.asarray(field[: windows - start]) for field in part))
             update(min(start + size, windows), "")
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from prsmoother_jax.diagnostics.residuals import normal_scores, residual_checks
+from prsmoother_jax.diagnostics.residuals import residual_checks
 from prsmoother_jax.errors import FitError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
@@ -23,7 +23,7 @@ _EDGES = np.linspace(-5, 5, 41)
 
 def window_misfits(model: Model, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each window's mean squared residual and count, from (window, time, *observation)."""
-    scores = normal_scores(model, residuals).reshape(len(residuals), -1)
+    scores = np.asarray(residuals, np.float64).reshape(len(residuals), -1)
     counts = np.sum(~np.isnan(scores), 1)
     return np.nansum(scores**2, 1) / np.maximum(counts, 1), counts
 
@@ -50,7 +50,7 @@ def check_fit(
         )
     model, window = smoother.model, windows.take(indices)
     misfits, counts = window_misfits(model, summary.residuals)
-    scores = normal_scores(model, summary.residuals[finite])
+    scores = np.asarray(summary.residuals[finite], np.float64)
     typical = float(np.median(misfits[finite & (counts > 0)])) if counts[finite].any() else 1.0
     checks: dict[str, Any] = {
         "held_out": data.held_out is not None,
@@ -61,7 +61,7 @@ def check_fit(
         "residuals": residual_checks(scores, time_axis=1) if counts[finite].any() else None,
         "histogram": np.histogram(np.clip(scores[~np.isnan(scores)], -5, 5), _EDGES)[0].tolist(),
     }
-    if model.process_noise is not None and windows.length > 1 and smoother.family.corrects:
+    if model.noisy and windows.length > 1 and smoother.family.corrects:
         shocks = np.asarray(_shocks(model, summary.samples[finite, 0], window.inputs[finite]))
         if shocks.any():
             checks["shocks"] = residual_checks(np.where(shocks == 0, np.nan, shocks), time_axis=1)
@@ -88,7 +88,7 @@ def check_fit(
 @jax.jit
 @full_precision
 def _shocks(model: Model, paths: jax.Array, inputs: jax.Array) -> jax.Array:
-    return jax.vmap(path_shocks, (None, None, 0, 0))(model, model.process_noise, paths, inputs)  # type: ignore[arg-type]
+    return jax.vmap(path_shocks, (None, 0, 0))(model, paths, inputs)
 
 
 @jax.jit

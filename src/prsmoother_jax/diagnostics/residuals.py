@@ -12,33 +12,31 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import StudentT
-from prsmoother_jax.model.parameters import float_type, resolve
+from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.rollout import reading_scores
 from prsmoother_jax.records.single import as_record
-from prsmoother_jax.routes.summary import sample_residuals
-
-
-def normal_scores(model: Model, residuals: Any) -> np.ndarray:
-    """Map residuals (..., *observation) so that they are standard normal under any noise."""
-    residuals = np.asarray(residuals, np.float64)
-    if not isinstance(model.observation_noise, StudentT):
-        return residuals
-    from scipy.special import ndtri, stdtr
-
-    tail = stdtr(np.asarray(resolve(model.observation_noise.df)), -np.abs(residuals))
-    return -np.sign(residuals) * ndtri(np.maximum(tail, 1e-300))
 
 
 @full_precision
 def predictive_residuals(
-    model: Model, sample: Any, observations: Any, *, inputs: Any = None
+    model: Model,
+    sample: Any,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    key: jax.Array | None = None,
 ) -> np.ndarray:
-    """Standardised residuals (time, *observation) of one posterior `sample` (time, *state)."""
+    """Standardised residuals (time, *observation) of one posterior `sample` (time, *state).
+
+    They are standard normal for any sensor. Those of counts, censored readings and your own
+    distributions are randomised quantile residuals, for which you may pass a `key`.
+    """
+    key = jax.random.key(0) if key is None else key
     window, _ = as_record(model, observations, inputs)
-    sample = np.asarray(sample, float_type())
+    sample = np.asarray(model.flatten(sample), float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):
         raise InputError(f"the sample has shape {sample.shape}, not {expected}")
-    return normal_scores(model, jax.jit(sample_residuals)(model, sample, window))
+    return np.asarray(jax.jit(reading_scores)(key, model, sample, window), np.float64)
 
 
 def residual_checks(residuals: Any, *, time_axis: int = 0) -> dict[str, float]:

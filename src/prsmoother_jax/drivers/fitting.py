@@ -12,6 +12,7 @@ import numpy as np
 
 from prsmoother_jax.diagnostics.checks import check_fit, fit_warnings
 from prsmoother_jax.diagnostics.estimates import record_estimates
+from prsmoother_jax.drivers.preparing import continued, model_for
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.execution.devices import is_lead_host, key_seed, wait_for_hosts
 from prsmoother_jax.families.family import Family
@@ -59,7 +60,9 @@ def fit(
         FitError: If training diverges.
     """
     seed, directory = key_seed(key), None if run is None else Path(run)
-    source, data, design, options = set_up(model, observations, inputs, family, network, training)
+    model, source, data, design, options = set_up(
+        model, observations, inputs, family, network, training
+    )
     if directory:
         runs.check_destination(directory, overwrite)
     statistics = gather_statistics(model, data.tiles)
@@ -110,7 +113,7 @@ def init(
     training: Training | None = None,
 ) -> Smoother:
     """The untrained smoother that `fit` would start from, for your own loop over `elbo`."""
-    _, data, design, options = set_up(model, observations, inputs, family, network, training)
+    model, _, data, design, options = set_up(model, observations, inputs, family, network, training)
     statistics = gather_statistics(model, data.tiles)
     trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
     return trainer.smoother(state)
@@ -118,7 +121,7 @@ def init(
 
 def set_up(
     model: Any, observations: Any, inputs: Any, family: str, network: Any, training: Any
-) -> tuple[Observations, Dataset, Family, Training]:
+) -> tuple[Model, Observations, Dataset, Family, Training]:
     """Check the arguments of a fit, and cut its data into windows."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
@@ -127,8 +130,9 @@ def set_up(
             raise InputError(f"{name} must be a {kind.__name__}, not {value!r:.60}")
     options = training or Training()
     source = as_observations(Expected.of(model), observations, inputs)
-    data = for_training(model, source, options.window)
-    return source, data, choose_family(model, family, network, data.tiles.length), options
+    model = model_for(model, source)
+    data = for_training(model, continued(model, source), options.window)
+    return model, source, data, choose_family(model, family, network, data.tiles.length), options
 
 
 def choose_family(model: Model, name: str, network: Network | None, length: int) -> Family:

@@ -39,7 +39,7 @@ def training_round(
     A round is `training.round_steps` steps, with their simulations and batches. The function
     returns the new weights as flat arrays, for `jax.block_until_ready`. Arguments are as for `fit`.
     """
-    _, data, design, options = set_up(model, observations, inputs, family, network, training)
+    model, _, data, design, options = set_up(model, observations, inputs, family, network, training)
     statistics = gather_statistics(model, data.tiles)
     trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
     steps = Round("ELBO", 0, options.round_steps, options.steps)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
 
 from prsmoother_jax.drivers.forecasting import continue_paths
+from prsmoother_jax.drivers.preparing import continued, model_for
 from prsmoother_jax.drivers.trust import TrustMonitor
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.batching import WindowBatch, batches
@@ -20,6 +21,7 @@ from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
+from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
@@ -32,16 +34,38 @@ from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.routes.summary import Summary, is_usable
 
 
-def smooth(
+@overload
+def smooth(  # type: ignore[overload-overlap]
     key: jax.Array,
     smoother: Smoother,
-    observations: Any,
+    observations: list[Any] | tuple[Any, ...],
     *,
     inputs: Any = None,
     num_samples: int = 64,
     refine: bool | str = False,
     progress: bool = False,
-) -> Any:
+) -> Posterior | list[Posterior]: ...
+@overload
+def smooth(
+    key: jax.Array,
+    smoother: Smoother,
+    observations: object,
+    *,
+    inputs: Any = None,
+    num_samples: int = 64,
+    refine: bool | str = False,
+    progress: bool = False,
+) -> Posterior: ...
+def smooth(
+    key: jax.Array,
+    smoother: Smoother,
+    observations: object,
+    *,
+    inputs: Any = None,
+    num_samples: int = 64,
+    refine: bool | str = False,
+    progress: bool = False,
+) -> Posterior | list[Posterior]:
     """The posterior of the states, as a `Posterior` of NumPy arrays.
 
     A record (time, *observation) of any length gives `mean` and `std` (time, *state) and `samples`
@@ -107,7 +131,11 @@ def smooth_in_parts(
         )
     # The mean and spread need a fair number of draws even if few samples are wanted.
     draws = max(num_samples, 32 if size <= 1024 else 8)
-    windows = for_smoothing(smoother.model, source, smoother.window_length)
+    if smoother.model.continuous or smoother.model.columns.record:  # Else the fit checked it.
+        smoother = replace(smoother, model=model_for(smoother.model, source))
+    windows = for_smoothing(
+        smoother.model, continued(smoother.model, source), smoother.window_length
+    )
     if len(windows) == 1 and jax.process_count() == 1:  # Replicating would cost more than the work.
         devices, shared = Devices.for_batch(1), to_host(bare(smoother))
     else:
@@ -179,6 +207,8 @@ class _Assembler:
                 self._stitcher.add(start, *moments)
             if index == last:
                 moments = self._stitcher.result()
+                if positive := self._smoother.model.positive:  # A blend of two paths may not be.
+                    np.maximum(moments[2], TINY, out=moments[2], where=np.asarray(positive))
         return [self._finish(int(windows.records[index]), *moments)] if index == last else []
 
     def _finish(self, record: int, mean: Any, std: Any, samples: Any) -> Posterior:

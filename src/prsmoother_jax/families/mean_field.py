@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Encoding, Guess, Scaling
 
@@ -16,8 +16,8 @@ class Marginals(nn.Module):
         return encoding.guesses[-1]
 
     def __call__(
-        self, guess: Guess, previous: jax.Array, forecast: jax.Array, noise: Gaussian
+        self, guess: Guess, previous: jax.Array, forecast: jax.Array, noise: Transition
     ) -> tuple[jax.Array, jax.Array]:
         spread = noise.spread(forecast.shape)
         log_ratio = guess.log_scale - jnp.log(jnp.where(spread > 0, spread, 1.0))
-        return noise.whiten(guess.mean - forecast), jnp.where(spread > 0, log_ratio, 0.0)
+        return noise.shock_to(guess.mean), jnp.where(spread > 0, log_ratio, 0.0)

@@ -15,6 +15,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.parameters import float_type, learned_leaves, resolve
 from prsmoother_jax.model.pytrees import PyTree, pytree, replace, static
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Scaling
 
@@ -45,7 +46,7 @@ class Smoother:
     @property
     def params(self) -> PyTree:
         """The model's `params`, as plain arrays."""
-        return resolve(self.model.params)
+        return resolve(self.model.params, every_record=True)
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -96,11 +97,10 @@ def bare(smoother: Smoother) -> Smoother:
     return replace(smoother, record=None)
 
 
-def process_noise(smoother: Smoother) -> Gaussian | None:
-    """The process noise under which the ELBO is taken: the model's, or else the slack."""
-    if smoother.slack is None:
-        return smoother.model.process_noise
-    return Gaussian(smoother.slack)
+def with_slack(smoother: Smoother, model: Model) -> Model:
+    """`model` as the ELBO takes it: with the slack, if there is any, as its process noise."""
+    slack = smoother.slack
+    return model if slack is None else replace(model, process_noise=Gaussian(slack))
 
 
 def new_smoother(
@@ -108,7 +108,7 @@ def new_smoother(
 ) -> Smoother:
     """An untrained smoother. `slack` is where that starts, in the state's units."""
     weights = initial_weights(key, model, scaling, family)
-    if family.corrects and model.process_noise is None:
+    if family.corrects and not model.noisy:
         relative = 0.1 if family.name == "mean_field" else 0.03
         if slack is not None:
             relative = slack / float(np.mean(scaling.state_scale))
@@ -128,7 +128,7 @@ def initial_weights(
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), 3)
     window = Window(
         jnp.ones((family.length, *model.observation_shape)),
-        jnp.zeros((family.length, len(model.inputs))),
+        jnp.zeros((family.length, model.columns.width)),
     )
     state = jnp.zeros(model.state_shape)
     encoding, encoder = family.encoder.init_with_output(keys[0], model, scaling, window)
@@ -141,7 +141,12 @@ def initial_weights(
 
     def exercise(transition: Any) -> Any:
         contexts = transition.prepare(encoding, scaling, window)
-        return transition(jax.tree.map(lambda rows: rows[0], contexts), state, state, Gaussian())
+        return transition(
+            jax.tree.map(lambda rows: rows[0], contexts),
+            state,
+            state,
+            Transition(state, jnp.ones(state.size)),
+        )
 
     if family.transition is not None:
         shock, variables["transition"] = family.transition.init_with_output(

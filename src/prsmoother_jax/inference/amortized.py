@@ -4,17 +4,19 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
-from prsmoother_jax.families.smoother import Smoother, process_noise
+from prsmoother_jax.families.smoother import Smoother, with_slack
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.parameters import float_type
-from prsmoother_jax.model.priors import Normal
+from prsmoother_jax.model.priors import Normal, Prior
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.rollout import step_keys
+from prsmoother_jax.model.sensor import standard_log_prob
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, check_count, for_window
 from prsmoother_jax.networks.interface import Encoding, Guess
 from prsmoother_jax.records.single import as_record
@@ -25,10 +27,11 @@ _GUESS_WEIGHT = 0.1
 _ROUGH_GUESS_WEIGHT = 0.03
 
 
-def broad_prior(smoother: Smoother) -> Normal:
+def broad_prior(smoother: Smoother) -> Prior:
     """The prior of a window that starts inside a record."""
-    scaling = smoother.scaling
-    return Normal(scaling.state_loc, 3 * scaling.state_scale, smoother.model.state_shape)
+    model, scaling = smoother.model, smoother.scaling
+    broad = Normal(scaling.state_loc, 3 * scaling.state_scale, model.state_shape)
+    return broad.kept_positive(np.broadcast_to(model.positive, model.state_shape))
 
 
 def window_model(smoother: Smoother, window: Window) -> Model:
@@ -38,51 +41,67 @@ def window_model(smoother: Smoother, window: Window) -> Model:
 
 def encode(smoother: Smoother, window: Window) -> Encoding:
     """Run the encoder."""
-    variables = {"params": smoother.weights["encoder"]}
-    encoding = smoother.family.encoder.apply(variables, smoother.model, smoother.scaling, window)
+    variables, model = (
+        {"params": smoother.weights["encoder"]},
+        smoother.model.of_record(window.inputs[0]),
+    )
+    encoding = smoother.family.encoder.apply(variables, model, smoother.scaling, window)
     return cast(Encoding, encoding)
 
 
-def first_state(
-    smoother: Smoother, encoding: Encoding, draw: jax.Array
+def first_latent(
+    smoother: Smoother, prior: Prior, encoding: Encoding, draw: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Map a standard normal `draw` (*state) to a first state and its log-density."""
+    """Map a standard normal `draw` (*state) to the first state's latent, with its log-density."""
     variables = {"params": smoother.weights["initial"]}
     state, log_det = cast(Any, smoother.family.initial.apply(variables, encoding, draw))
-    return state, standard_log_prob(draw) - log_det
+    if prior.plain:
+        return state, standard_log_prob(draw) - log_det
+    # The flow works in the state's units. Near the encoder's guess this map changes little, yet
+    # it never leaves the prior's support.
+    guess, spread = prior.colour(jnp.zeros_like(draw)), smoother.scaling.state_scale
+    if encoding.guesses:
+        guess, spread = encoding.guesses[-1].mean[0], jnp.exp(encoding.guesses[-1].log_scale[0])
+    guess, spread = jax.lax.stop_gradient((guess, spread))
+    centre = jax.lax.stop_gradient(prior.locate(guess))
+    slope = jax.lax.stop_gradient(prior.slope(centre))
+    unit = jnp.where(slope == 1, 1.0, jnp.hypot(slope, spread))
+    return centre + (state - guess) / unit, standard_log_prob(draw) - log_det + jnp.sum(
+        jnp.log(unit)
+    )
 
 
 def draw_path(
     key: jax.Array, smoother: Smoother, window: Window, encoding: Encoding, damped: bool = False
 ) -> Draw:
     """One path from the amortized posterior. `damped` is as for `draw_corrected`."""
-    model, noise = window_model(smoother, window), process_noise(smoother)
+    model = with_slack(smoother, window_model(smoother, window))
     first_key, shock_key = jax.random.split(key)
     draw = jax.random.normal(first_key, model.state_shape, float_type())
-    first, log_initial = first_state(smoother, encoding, draw)
+    first, log_initial = first_latent(smoother, model.prior, encoding, draw)
 
     # Past the last observation the posterior is the model itself, so no network is consulted.
     seen = ~jnp.isnan(window.observations).reshape(len(window.inputs), -1).all(1)
     informed = jax.lax.cummax(seen.astype(jnp.int32), reverse=True) > 0
-    first = jnp.where(informed[0], first, model.prior.colour(draw))
-    log_initial = jnp.where(informed[0], log_initial, model.prior.log_prob(first))
+    prior = model.prior
+    blind = prior.from_standard(draw) if prior.gaussian else prior.locate(prior.sample(first_key))
+    first = jnp.where(informed[0], first, blind)
+    log_initial = jnp.where(informed[0], log_initial, prior.latent_log_prob(first))
 
     transition = smoother.family.transition
     if transition is None:
-        return draw_corrected(shock_key, model, window, first, log_initial, noise)
+        return draw_corrected(shock_key, model, window, first, log_initial)
     variables = {"params": smoother.weights["transition"]}
     contexts = transition.apply(variables, encoding, smoother.scaling, window, method="prepare")
 
-    def correct(previous: jax.Array, forecast: jax.Array, row: PyTree) -> Correction:
+    def correct(previous: jax.Array, step: Transition, row: PyTree) -> Correction:
         context, active = row
-        outputs = transition.apply(variables, context, previous, forecast, noise)
+        outputs = transition.apply(variables, context, previous, step.forecast, step)
         shift, log_factor = (jnp.where(active, part.ravel(), 0.0) for part in cast(Any, outputs))
         return Correction(shift, jnp.exp(log_factor), 1.0 if smoother.slack is None else active)
 
     rows = jax.tree.map(lambda values: values[1:], (contexts, informed))
-    return draw_corrected(
-        shock_key, model, window, first, log_initial, noise, correct, rows, damped
-    )
+    return draw_corrected(shock_key, model, window, first, log_initial, correct, rows, damped)
 
 
 def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Draw:
@@ -93,7 +112,7 @@ def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -
 
 def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
     """One forward pass, with `count` draws."""
-    return summarize(smoother.model, window, draw_paths(key, smoother, window, count))
+    return summarize(key, smoother.model, window, draw_paths(key, smoother, window, count))
 
 
 @full_precision

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode
 from prsmoother_jax.kernels.resampling import systematic_indices, weighted_moments
+from prsmoother_jax.model.rollout import reading_scores
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.summary import Summary, sample_residuals
+from prsmoother_jax.routes.summary import Summary
 
 _CHUNK = 512
 _MIN_DRAWS = 20_480
@@ -28,5 +29,5 @@ def importance_summary(key: jax.Array, smoother: Smoother, window: Window, count
     weights = jax.nn.softmax(log_weights)
     samples = draws.states[systematic_indices(resample_key, weights, count, shuffle=True)]
     bound = jax.nn.logsumexp(log_weights) - jnp.log(total)
-    misfit = sample_residuals(smoother.model, samples[0], window)
+    misfit = reading_scores(key, smoother.model, samples[0], window)
     return Summary(*weighted_moments(draws.states, weights), samples, bound, log_weights, misfit)

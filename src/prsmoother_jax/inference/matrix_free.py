@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import draw_path, encode, first_state, window_model
+from prsmoother_jax.inference.amortized import draw_path, encode, first_latent, window_model
 from prsmoother_jax.kernels.minimize import lbfgs
 from prsmoother_jax.model.corrections import Draw
-from prsmoother_jax.model.noise import standard_log_prob
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout, step_keys
+from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.summary import Summary, summarize
 
@@ -27,32 +27,37 @@ def matrix_free_summary(
 ) -> Summary:
     """Refine from an amortized `mean` (time, *state), and take `count` draws."""
     model, encoding = window_model(smoother, window), encode(smoother, window)
-    noise = model.process_noise
 
     def shocks_of(states: jax.Array) -> Any:
-        return None if noise is None else path_shocks(model, noise, states, window.inputs)
+        return path_shocks(model, states, window.inputs) if model.noisy else None
 
     def log_density(first: jax.Array, shocks: Any) -> tuple[jax.Array, jax.Array]:
-        states = shocked_rollout(model, first, window.inputs, shocks)
-        total = model.prior.log_prob(first) + log_likelihood(model, states, window)
+        states = shocked_rollout(model, model.prior.place(first), window.inputs, shocks)
+        total = model.prior.latent_log_prob(first) + log_likelihood(model, states, window)
         return total + (0.0 if shocks is None else standard_log_prob(shocks)), states
 
     def cost(controls: tuple[jax.Array, Any]) -> jax.Array:
-        return -log_density(first_state(smoother, encoding, controls[0])[0], controls[1])[0]
+        return -log_density(
+            first_latent(smoother, model.prior, encoding, controls[0])[0], controls[1]
+        )[0]
 
     origin, mean_shocks = jnp.zeros_like(mean[0]), shocks_of(mean)
     (latent, best_shocks), _ = lbfgs(cost, (origin, mean_shocks), _ITERATIONS)
-    centre, best = (first_state(smoother, encoding, draw)[0] for draw in (origin, latent))
+    centre, best = (
+        first_latent(smoother, model.prior, encoding, draw)[0] for draw in (origin, latent)
+    )
 
     def translated(key: jax.Array) -> Draw:
         draw = draw_path(key, smoother, window, encoding)
         shocks, log_proposal = shocks_of(draw.states), draw.log_initial
         if shocks is not None:
-            log_proposal = log_density(draw.states[0], shocks)[0] - draw.log_weight
+            log_proposal = log_density(draw.latent, shocks)[0] - draw.log_weight
             shocks += best_shocks - mean_shocks
-        total, states = log_density(draw.states[0] + (best - centre), shocks)
-        return Draw(states, total - log_proposal, total - log_proposal, draw.log_initial)
+        total, states = log_density(draw.latent + (best - centre), shocks)
+        return draw._replace(
+            states=states, elbo=total - log_proposal, log_weight=total - log_proposal
+        )
 
-    summary = summarize(model, window, jax.lax.map(translated, step_keys(key, count)))
+    summary = summarize(key, model, window, jax.lax.map(translated, step_keys(key, count)))
     # The draws sit around the mode, so it is their mean without the noise of so few samples.
     return summary._replace(mean=log_density(best, best_shocks)[1])

@@ -13,9 +13,10 @@ from prsmoother_jax.routes.summary import Summary
 def _another_start(key: jax.Array, smoother: Smoother, window: Window) -> jax.Array:
     """An amortized path for noisier observations, which tips the networks' close calls."""
     noise_key, draw_key = jax.random.split(key)
-    keys = step_keys(noise_key, len(window.observations))
-    noisier = jax.vmap(smoother.model.observation_noise.sample)(keys, window.observations)
-    window = window._replace(observations=noisier)
+    noise = smoother.model.observation_noise
+    if noise.additive and not (noise.varies or smoother.model.errors):
+        keys = step_keys(noise_key, len(window.observations))
+        window = window._replace(observations=jax.vmap(noise.sample)(keys, window.observations))
     return draw_path(draw_key, smoother, window, encode(smoother, window)).states
 
 

@@ -19,7 +19,7 @@ def refinements(smoother: Smoother, refine: Any) -> tuple[str, ...]:
     if refine is None or refine is False:
         return ()
     if refine is True or refine == "auto":
-        shocked = smoother.family.corrects or smoother.model.process_noise is not None
+        shocked = smoother.family.corrects or smoother.model.noisy
         if size * (smoother.window_length if shocked else 1) <= _MAX_IMPORTANCE_LATENTS:
             return ("gauss_newton", "importance")
         sensors = math.prod(smoother.model.observation_shape)

@@ -16,7 +16,8 @@ _MIN_SQUARED_SIZE = 16  # Below this, factorising is not what takes the time.
 class Policy(NamedTuple):
     """A Gaussian posterior around a path, where `dx` is a state's departure from the path.
 
-    dx[0] ~ N(first_shift, first_factor first_factor^T), and the shock after step t is
+    The first state's latent moves by du ~ N(first_shift, first_factor first_factor^T), so that
+    dx[0] = first_slope du. The shock after step t is
     N(shifts[t] + gains[t] dx[t], factors[t] factors[t]^T).
     """
 
@@ -26,25 +27,34 @@ class Policy(NamedTuple):
     gains: jax.Array  # (time - 1, d, d)
     factors: jax.Array  # (time - 1, d, d)
     jacobians: jax.Array  # (time - 1, d, d) of the dynamics
+    noise: jax.Array  # (d, d) or (time - 1, d, d): what a shock adds to the next state
+    first_slope: jax.Array  # (d,)
 
 
 class Linearised(NamedTuple):
     """A model around one path."""
 
-    noise: jax.Array  # (d, d)
+    noise: jax.Array  # (d, d) or (time - 1, d, d)
     jacobians: jax.Array  # (time - 1, d, d)
     defects: jax.Array  # (time - 1, d)
     observed: jax.Array  # (time, sensors, d + 1) rows
-    prior: jax.Array  # (d, d + 1) rows
+    prior: jax.Array  # (d, d + 1) rows, for the latent
+    first_slope: jax.Array  # (d,)
+
+
+def by_step(noise: jax.Array) -> jax.Array | None:
+    """`noise` for a scan over steps, which is None if one matrix serves them all."""
+    return noise if noise.ndim == 3 else None
 
 
 def _square_root_pass(problem: Linearised) -> Policy:
     """Orthogonal transformations alone, which stay accurate however precise the sensors are."""
-    noise, jacobians, defects, observed, prior = problem
-    size = len(noise)
+    steady, jacobians, defects, observed, prior, slope = problem
+    size = len(slope)
 
-    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        jacobian, defect, data = row
+    def retreat(future: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        jacobian, defect, data, own = row
+        noise = steady if own is None else own
         root, target = future[:, :-1], future[:, -1]
         moved = [root @ noise, root @ jacobian, (target + root @ defect)[:, None]]
         rows = [
@@ -56,16 +66,26 @@ def _square_root_pass(problem: Linearised) -> Policy:
         return triangle[size : 2 * size, size:], triangle[:size]
 
     last = triangular(jnp.pad(observed[-1], ((0, size), (0, 0))))[:size]
-    first, rules = jax.lax.scan(retreat, last, (jacobians, defects, observed[:-1]), reverse=True)
+    first, rules = jax.lax.scan(
+        retreat, last, (jacobians, defects, observed[:-1], by_step(steady)), reverse=True
+    )
     # One at a time: a batched LAPACK call on every CPU device at once deadlocks XLA's thread pool.
     factors = jax.lax.map(invert, rules[..., :size])
     solved = factors @ rules[..., size:]
-    return Policy(*solve_rows(first, prior), solved[..., -1], -solved[..., :-1], factors, jacobians)
+    return Policy(
+        *solve_rows(first * jnp.append(slope, 1), prior),
+        solved[..., -1],
+        -solved[..., :-1],
+        factors,
+        jacobians,
+        steady,
+        slope,
+    )
 
 
 def _squared_pass(problem: Linearised) -> Policy:
     """The Riccati recursion on A^T [A | b]: twice as fast, with half the digits."""
-    noise, jacobians, defects, observed, prior = problem
+    steady, jacobians, defects, observed, prior, slope = problem
 
     def squared(rows: jax.Array) -> jax.Array:
         return rows[:, :-1].T @ rows
@@ -73,8 +93,9 @@ def _squared_pass(problem: Linearised) -> Policy:
     def inverse_root(precision: jax.Array) -> jax.Array:
         return invert(jnp.linalg.cholesky(precision, upper=True))
 
-    def retreat(future: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, Any]:
-        jacobian, defect, data = row
+    def retreat(future: jax.Array, row: Any) -> tuple[jax.Array, Any]:
+        jacobian, defect, data, own = row
+        noise = steady if own is None else own
         precision, pull = future[:, :-1], future[:, -1]
         moved = jnp.concatenate([precision @ jacobian, (pull + precision @ defect)[:, None]], 1)
         factor = inverse_root(jnp.eye(len(noise)) + noise.T @ precision @ noise)
@@ -82,17 +103,19 @@ def _squared_pass(problem: Linearised) -> Policy:
         present = jacobian.T @ moved - squared(absorbed) + squared(data)
         return present, (factor, factor @ absorbed)
 
-    rows = (jacobians, defects, observed[:-1])
+    rows = (jacobians, defects, observed[:-1], by_step(steady))
     first, (factors, solved) = jax.lax.scan(retreat, squared(observed[-1]), rows, reverse=True)
-    first += squared(prior)
+    first = slope[:, None] * first * jnp.append(slope, 1) + squared(prior)
     factor = inverse_root(first[:, :-1])
     shift = factor @ (factor.T @ first[:, -1])
-    return Policy(shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians)
+    return Policy(
+        shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians, steady, slope
+    )
 
 
 def backward_pass(problem: Linearised, rough: Any = False) -> Policy:
     """Solve a linear problem. If `rough`, speed matters more than digits."""
-    if rough is False or len(problem.noise) < _MIN_SQUARED_SIZE:
+    if rough is False or len(problem.prior) < _MIN_SQUARED_SIZE:
         return _square_root_pass(problem)
     spared = jax.tree.map(jnp.zeros_like, jax.eval_shape(_squared_pass, problem))
     quick = jax.lax.cond(rough, _squared_pass, lambda _: spared, problem)

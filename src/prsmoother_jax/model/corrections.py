@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.rollout import log_likelihood, standard_draws, steered_rollout
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 
 # Near the posterior, moving a state by one noise width changes the ELBO by about a nat.
@@ -30,7 +30,8 @@ class Draw(NamedTuple):
     states: jax.Array  # (time, *state)
     elbo: jax.Array  # Each step's KL in closed form: the quieter estimate.
     log_weight: jax.Array  # log p(states, observations) - log q(states)
-    log_initial: jax.Array  # log q(first state)
+    latent: jax.Array  # Of the first state.
+    log_initial: jax.Array  # log q(latent)
 
 
 @jax.custom_vjp
@@ -49,41 +50,42 @@ def draw_corrected(
     key: jax.Array,
     model: Model,
     window: Window,
-    first: jax.Array,
+    latent: jax.Array,
     log_initial: jax.Array,
-    noise: Gaussian | None,
-    correct: Callable[[jax.Array, jax.Array, PyTree], Correction] | None = None,
+    correct: Callable[[jax.Array, Transition, PyTree], Correction] | None = None,
     contexts: PyTree = None,
     damped: bool = False,
 ) -> Draw:
-    """Roll `first` through the window, shocked as `correct(previous, forecast, context)` says.
+    """Roll through the window, shocked as `correct(previous, transition, context)` says.
 
-    Without `correct` the shocks are the process `noise` itself, whose density cancels in the ELBO.
+    The first state is that of a `latent`, which was drawn with log-density `log_initial`.
+    Without `correct` the shocks are the process noise itself, whose density cancels in the ELBO.
     `damped` bounds the gradient that flows back through each corrected step.
     """
-    draws = None if noise is None else standard_draws(key, len(window.inputs) - 1, (first.size,))
+    first = model.prior.place(latent)
+    draws = standard_draws(key, len(window.inputs) - 1, (first.size,)) if model.noisy else None
 
-    def steer(previous: jax.Array, forecast: jax.Array, row: PyTree) -> tuple[jax.Array, PyTree]:
+    def steer(previous: jax.Array, step: Transition, row: PyTree) -> tuple[jax.Array, PyTree]:
         context, draw = row
-        if noise is None:
-            return forecast, None
-        if correct is None:
-            return forecast + noise.colour(draw.reshape(first.shape)), None
-        shift, factor, gate = correct(previous, forecast, context)
+        if correct is None or draw is None:
+            return step.apply(draw), None
+        shift, factor, gate = correct(previous, step, context)
         shock = shift + (factor * draw if factor.ndim == 1 else factor @ draw)
-        state = forecast + gate * noise.colour(shock.reshape(first.shape))
+        state = step.apply(gate * shock)
         if damped:
-            state = _bound_gradient(state, _MAX_PULL / noise.spread(first.shape))
+            state = _bound_gradient(state, _MAX_PULL / step.spread(first.shape))
         return state, (shift, factor, shock)
 
     states, kept = steered_rollout(model, first, window.inputs, steer, (contexts, draws))
-    common = log_likelihood(model, states, window) + (model.prior.log_prob(first) - log_initial)
+    common = log_likelihood(model, states, window) + (
+        model.prior.latent_log_prob(latent) - log_initial
+    )
     if kept is None or draws is None:
-        return Draw(states, common, common, log_initial)
+        return Draw(states, common, common, latent, log_initial)
     shifts, factors, shocks = kept
     dense = factors.ndim == 3
     log_diagonal = jnp.log(jnp.abs(jnp.diagonal(factors, axis1=1, axis2=2) if dense else factors))
     variances = jnp.sum(factors**2, -1) if dense else factors**2
     divergence = jnp.sum(0.5 * (shifts**2 + variances - 1) - log_diagonal)
     log_ratio = jnp.sum(0.5 * (draws**2 - shocks**2) + log_diagonal)
-    return Draw(states, common - divergence, common + log_ratio, log_initial)
+    return Draw(states, common - divergence, common + log_ratio, latent, log_initial)

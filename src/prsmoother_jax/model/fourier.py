@@ -17,7 +17,7 @@ def radial_profile(knots: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     position *= (len(knots) - 1) / max(position.max(), 1e-9)
     # A product with fixed weights has a far cheaper gradient than a gather.
     hats = jnp.maximum(0, 1 - jnp.abs(position[..., None] - jnp.arange(len(knots))))
-    return hats @ knots
+    return jnp.matmul(hats, knots, precision="highest")
 
 
 def knot_wavenumbers(num_knots: int, shape: tuple[int, ...]) -> np.ndarray:

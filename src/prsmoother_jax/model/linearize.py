@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.priors import Prior
+from prsmoother_jax.model.sensor import scale_squares
 
 
 def value_and_jacobian(
@@ -27,21 +30,45 @@ def linear_step(model: Model, state: jax.Array, inputs: jax.Array) -> tuple[jax.
     return value_and_jacobian(lambda x: model.advance(x.reshape(model.state_shape), inputs), state)
 
 
+def misfit_near(
+    model: Model, anchor: jax.Array, observed: jax.Array, inputs: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
+    """Flat residuals r(state) such that, near `anchor`, the readings cost about |r|^2 / 2."""
+    noise, predicted = model.sensor(anchor.reshape(model.state_shape), inputs)
+    parts = [noise.least_squares(observed, predicted)]
+    if model.observation_noise.varies:
+        parts.append(scale_squares(noise, observed, predicted))
+
+    def misfit(state: jax.Array) -> jax.Array:
+        moved = model.sensor(state.reshape(model.state_shape), inputs)
+        return jnp.concatenate([part(*moved).ravel() for part in parts])
+
+    return misfit
+
+
 def linear_misfit(
     model: Model, state: jax.Array, observed: jax.Array, inputs: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """(r, H) such that moving a flat `state` by dx costs about |r - H dx|^2 / 2."""
-    noise = model.observation_noise
-    residual, jacobian = value_and_jacobian(
-        lambda x: noise.residual(observed, model.predict(x.reshape(model.state_shape), inputs)),
-        state,
-    )
-    weight = noise.weight(residual.reshape(observed.shape)).ravel()
-    return weight * residual, -weight[:, None] * jacobian
+    residual, jacobian = value_and_jacobian(misfit_near(model, state, observed, inputs), state)
+    return residual, -jacobian
 
 
-def process_factor(model: Model) -> jax.Array:
+def prior_rows(prior: Prior, latent: jax.Array) -> jax.Array:
+    """Rows [A | b] (d, d + 1) such that moving a flat `latent` by du costs |A du - b|^2 / 2."""
+    draw, slope = value_and_jacobian(lambda u: prior.to_standard(u.reshape(prior.shape)), latent)
+    if prior.gaussian:
+        return jnp.concatenate([slope, -draw[:, None]], 1)
+    gradient = jax.grad(lambda draw: prior.draw_log_prob(draw.reshape(prior.shape)))
+    pull, hessian = value_and_jacobian(gradient, draw)
+    hessian = jax.lax.stop_gradient(hessian)
+    upper = jnp.linalg.cholesky(1e-4 * jnp.eye(len(draw)) - hessian, upper=True)
+    # In a heavy tail the density is convex, and only the size of its curvature is of use.
+    sizes = jnp.diag(jnp.sqrt(jnp.abs(jnp.diag(hessian)) + 0.01))
+    upper = jnp.where(jnp.isfinite(upper).all(), upper, sizes)
+    return jnp.concatenate([upper @ slope, solve_triangular(upper, pull, trans="T")[:, None]], 1)
+
+
+def process_factor(model: Model, state: jax.Array, inputs: jax.Array) -> jax.Array:
     """A (d, d) square root of the process covariance; zero for a deterministic model."""
-    if model.process_noise is None:
-        return jnp.diag(jnp.zeros(model.state_shape).ravel())
-    return model.process_noise.factor(model.state_shape)
+    return model.transition(state.reshape(model.state_shape), inputs).factor

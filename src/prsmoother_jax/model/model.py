@@ -1,7 +1,6 @@
 """The user's physics: dynamics, sensors, noise and a prior."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,34 +9,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.errors import InputError
-from prsmoother_jax.model.noise import Gaussian, Noise, check_broadcasts
-from prsmoother_jax.model.parameters import as_float, float_type, is_learned, resolve
-from prsmoother_jax.model.priors import Prior
-from prsmoother_jax.model.pytrees import PyTree, assign, is_concrete, path_name, pytree, static
-
-_GEOMETRY_RANKS = {"vector": None, "ring": (1, 2), "grid": (2, 3)}
+from prsmoother_jax.model import building
+from prsmoother_jax.model.bounds import TINY
+from prsmoother_jax.model.columns import Columns
+from prsmoother_jax.model.composed_noise import Censored, noise_parts
+from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
+from prsmoother_jax.model.pytrees import PyTree, derived, pytree, static
+from prsmoother_jax.model.sensor import Context, Noise
+from prsmoother_jax.model.stepper import Stepper
+from prsmoother_jax.model.structure import JoinedNoise, Structure
+from prsmoother_jax.model.transition import Transition
 
 
 @pytree
 class Model:
     """A state-space model, as a pytree. Wrap any numeric field in `learn` to estimate it.
 
+    `step` and `observe` are traced when the model is built, and keep the constants they had then.
+
     Args:
         step: `(params, state) -> state`, one observation interval later. Pure and jittable.
         observe: `(params, state) -> observation`, without noise or bias.
-        prior: The distribution of a window's first state. Its shape is the state's.
-        observation_noise: `noise.Gaussian`, `noise.StudentT` or `noise.LogNormal`.
-        process_noise: `noise.Gaussian`, added after each step, or None if deterministic.
-        params: Any pytree of numbers, handed to `step` and `observe`.
+        prior: The distribution of a record's first state, whose shape is the state's. A pytree of
+            priors gives a state, and results, of that structure.
+        observation_noise: One of `noise`; a function `(params, prediction) -> distribution`; or a
+            dictionary of those by sensor.
+        process_noise: `noise.Gaussian`, added after each step, or None if deterministic. A
+            structured state may have one, or None, for each field.
+        params: Any pytree, handed to `step` and `observe`. It may hold Equinox or Flax modules.
         bias: Added to the output of `observe`. It broadcasts to the observation.
         geometry: "vector" for any shape, "ring" for (sites[, channels]) or "grid" for
             (rows, columns[, channels]). The last two are periodic and share network weights.
         inputs: Names of known time-varying inputs. If there are any, `step` and `observe` take
-            a third argument (len(inputs),). Row t's input drives the step from t to t + 1.
+            a third argument (len(inputs),). Row t's input drives the step from t to t + 1. One
+            called "time" is the record's own time.
         sensors: A name for each entry of the observation, to match a table's columns.
+        errors: For each sensor, the column of error bars that multiply its scale, or None.
+        states: A name for each entry of the state, for results.
+        positive: Keep the state above zero: True, booleans for its entries, or names of fields.
         time_step: The interval on a record's time axis: a number, or a string such as "1h" or
-            "1MS" for dates. By default it is read off the data.
+            "1MS" for dates. By default it is read off the data. For a model in continuous time,
+            it is the unit in which dates are counted, by default a day.
         start: `key -> state`, where simulations begin. By default they begin from the prior.
         spin_up: Steps that a simulation discards, so that it begins on the attractor.
         symmetry: `(key, states) -> states`, a random symmetry of the dynamics applied to a
@@ -45,126 +58,146 @@ class Model:
         sensor_mask: Booleans shaped like the observation; `simulate` gives NaN where False.
     """
 
-    step: Callable[..., jax.Array] = static()
-    observe: Callable[..., jax.Array] = static()
-    prior: Prior
-    observation_noise: Noise
+    step: Callable[..., Any] = static(compare=False)
+    observe: Callable[..., Any] = static(compare=False)
+    prior: Any
+    observation_noise: Any
     _: dataclasses.KW_ONLY
-    process_noise: Gaussian | None = None
+    process_noise: Any = None
     params: PyTree = dataclasses.field(default_factory=dict)
     bias: Any = None
     geometry: str = static(default="vector")
     inputs: tuple[str, ...] = static(default=())
     sensors: tuple[str, ...] | None = static(default=None)
+    errors: tuple[str | None, ...] = static(default=())
+    states: tuple[str, ...] | None = static(default=None)
+    positive: Any = static(default=False)
     time_step: float | str | None = static(default=None)
-    start: Callable[[jax.Array], jax.Array] | None = static(default=None)
+    start: Callable[[jax.Array], Any] | None = static(default=None)
     spin_up: int = static(default=0)
     symmetry: Callable[[jax.Array, jax.Array], jax.Array] | None = static(default=None)
     sensor_mask: Any = None
+    # What building the model finds out.
+    structure: Structure | None = derived(default=None)
+    observation_shape: tuple[int, ...] = derived(default=())
+    columns: Columns = derived(default=Columns(0, 0, 0, 0, 0, 0))
+    code: tuple[Frozen, ...] | None = derived(default=None)
+    integrator: Any = derived(default=None)  # So that a change of substeps counts.
 
     def __post_init__(self) -> None:
-        params = jax.tree.map_with_path(_as_parameter, self.params, is_leaf=is_learned)
-        assign(self, params=params, inputs=_as_names(self.inputs, "inputs"))
-        if self.sensors is not None:
-            assign(self, sensors=_as_names(self.sensors, "sensors"))
-        if self.bias is not None:
-            assign(self, bias=as_float(self.bias, "the bias"))
-        if self.sensor_mask is not None and is_concrete(self.sensor_mask):
-            assign(self, sensor_mask=np.asarray(self.sensor_mask, bool))
-        _check_parts(self)
-        _check_shapes(self)
+        building.build(self)
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        """The shape of one state."""
+        """The shape of one state, which is flat for a structured one."""
         return self.prior.shape
 
     @property
-    def observation_shape(self) -> tuple[int, ...]:
-        """The shape of one time step's observation."""
-        return _output_shape(self, "observe")
+    def state_names(self) -> tuple[str, ...] | None:
+        """A name for each entry of the flattened state, if it has any."""
+        if self.states is not None or self.structure is None:
+            return self.states
+        return tuple(
+            f"{name}[{','.join(map(str, index))}]" if math.prod(shape) > 1 else name
+            for name, shape in zip(self.structure.names, self.structure.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the record's own times set the length of each step."""
+        return isinstance(self.step, Stepper) and self.step.interval is None
+
+    @property
+    def censored(self) -> bool:
+        """Whether any sensor has detection limits."""
+        return any(isinstance(part, Censored) for part in noise_parts(self.observation_noise))
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the dynamics have any noise."""
+        return self.process_noise is not None or getattr(self.step, "stochastic", False)
+
+    @property
+    def steady_noise(self) -> bool:
+        """Whether the process noise, if any, is simply added and is the same at every step."""
+        varies = self.process_noise is not None and self.process_noise.varies
+        return not (varies or self.positive or getattr(self.step, "stochastic", False))
+
+    def flatten(self, states: PyTree) -> Any:
+        """Structured states with any leading axes, as (..., *state_shape)."""
+        if self.structure is None or hasattr(states, "shape"):
+            return states
+        return self.structure.flatten(states)
+
+    def unflatten(self, states: Any) -> PyTree:
+        """Invert `flatten`."""
+        return states if self.structure is None else self.structure.unflatten(states)
+
+    def of_record(self, inputs: Any) -> "Model":
+        """The model with its values for the record that a row of `inputs` belongs to."""
+        if inputs is None or not any(leaf.records for leaf in learned_leaves(self).values()):
+            return self
+        return of_record(self, inputs[-1].astype(int))
+
+    def admissible(self, state: jax.Array) -> jax.Array:
+        """`state`, with any positive entry that is not raised to just above zero."""
+        if not self.positive:
+            return state
+        return jnp.where(np.asarray(self.positive), jnp.maximum(state, TINY), state)
+
+    def context(self, state: jax.Array, inputs: jax.Array) -> Context:
+        """What a noise may depend on, given one state and one row of `inputs`."""
+        known = self.columns.split(inputs)
+        limits = [end.reshape(self.observation_shape) for end in known[3:5] if end.size]
+        params = resolve(self.of_record(inputs).params)
+        return Context(params, self.unflatten(self.admissible(state)), known.inputs, *limits)
 
     def advance(self, state: jax.Array, inputs: jax.Array | None = None) -> jax.Array:
         """One noise-free step of one state."""
-        return self._call(self.step, state, inputs)
+        return self.admissible(self._run(0, state, inputs)[0])
+
+    def transition(self, state: jax.Array, inputs: jax.Array) -> Transition:
+        """The distribution of the state after one step."""
+        forecast, root = self._run(0, state, inputs)
+        noise = self.of_record(inputs).process_noise
+        if isinstance(noise, JoinedNoise):
+            root = noise.root(self.context(state, inputs))
+        elif noise is not None:
+            noise = noise.at(self.context(state, inputs)) if noise.varies else noise
+            diagonal = noise.covariance is None
+            root = noise.spread(state.shape).ravel() if diagonal else noise.factor(state.shape)
+        return Transition(self.admissible(forecast), root, self.positive)
 
     def predict(self, state: jax.Array, inputs: jax.Array | None = None) -> jax.Array:
         """The noise-free observation of one state, bias included."""
-        predicted = self._call(self.observe, state, inputs)
-        return predicted if self.bias is None else predicted + resolve(self.bias)
+        predicted = self._run(1, state, inputs)
+        return predicted if self.bias is None else predicted + resolve(self.of_record(inputs).bias)
 
-    def _call(
-        self, function: Callable[..., jax.Array], state: jax.Array, inputs: jax.Array | None
+    def sensor(self, state: jax.Array, inputs: jax.Array) -> tuple[Noise, jax.Array]:
+        """The observation noise at one state, and the prediction that it surrounds."""
+        noise = self.of_record(inputs).observation_noise.at(self.context(state, inputs))
+        if self.errors:
+            noise = noise.widened(self.columns.split(inputs).errors.reshape(self.observation_shape))
+        return noise, self.predict(state, inputs)
+
+    def reading_log_prob(
+        self, state: jax.Array, observed: jax.Array, inputs: jax.Array
     ) -> jax.Array:
-        extra = (inputs,) if self.inputs else ()
-        return jnp.asarray(function(resolve(self.params), state, *extra), state.dtype)
+        """log p(one step's readings | state)."""
+        noise, predicted = self.sensor(state, inputs)
+        return noise.log_prob(observed, predicted)
 
-
-def _as_parameter(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "biu":
-        return leaf
-    return leaf if isinstance(leaf, int) else as_float(leaf, f"params.{path_name(path)}")
-
-
-def _as_names(names: Any, what: str) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else names
-    if not np.iterable(names) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{what} must be a sequence of names, not {names!r}")
-    names = tuple(names)
-    if len({name.casefold() for name in names}) < len(names):
-        raise InputError(f"{what} must have distinct names, whatever their letter case")
-    return names
-
-
-@functools.partial(jax.jit, static_argnums=0)  # So that asking for a shape again traces nothing.
-def _call_named(name: str, model: Model, state: jax.Array, inputs: jax.Array) -> jax.Array:
-    return model._call(getattr(model, name), state, inputs)
-
-
-def _output_shape(model: Model, name: str) -> tuple[int, ...]:
-    state = jax.ShapeDtypeStruct(model.state_shape, float_type())
-    inputs = jax.ShapeDtypeStruct((len(model.inputs),), float_type())
-    try:
-        return _call_named.eval_shape(name, model, state, inputs).shape
-    except Exception as error:
-        signature = "(params, state, inputs)" if model.inputs else "(params, state)"
-        reason = str(error).strip().partition("\n")[0]
-        raise InputError(
-            f"{name}{signature} failed under jax.jit on a state of shape {model.state_shape}: "
-            f"{type(error).__name__}: {reason}"
-        ) from error
-
-
-def _check_parts(model: Model) -> None:
-    if not isinstance(model.prior, Prior):
-        raise InputError(f"prior must come from prsmoother_jax.priors, not be {model.prior!r}")
-    if not isinstance(model.observation_noise, Noise):
-        raise InputError("observation_noise must be a noise model, such as noise.Gaussian(1.0)")
-    if not isinstance(model.process_noise, Gaussian | None):
-        raise InputError("process_noise must be noise.Gaussian or None")
-    scale = model.observation_noise.scale
-    if not is_learned(scale) and is_concrete(scale) and np.any(scale == 0):
-        raise InputError("the scale of the observation noise must be above zero")
-    if model.geometry not in _GEOMETRY_RANKS:
-        raise InputError(f"geometry must be vector, ring or grid, not {model.geometry!r}")
-    if not isinstance(model.spin_up, int) or model.spin_up < 0:
-        raise InputError(f"spin_up must be a whole number of steps, not {model.spin_up!r}")
-
-
-def _check_shapes(model: Model) -> None:
-    state, ranks = model.state_shape, _GEOMETRY_RANKS[model.geometry]
-    if ranks and len(state) not in ranks:
-        raise InputError(f"a {model.geometry} state has {ranks[0]} or {ranks[1]} axes, not {state}")
-    if (stepped := _output_shape(model, "step")) != state:
-        raise InputError(f"step turns a state of shape {state} into one of shape {stepped}")
-    observation = model.observation_shape
-    model.observation_noise.check(observation, "the observation noise")
-    if model.process_noise is not None:
-        model.process_noise.check(state, "the process noise")
-    for name in ("bias", "sensor_mask"):
-        if getattr(model, name) is not None:
-            check_broadcasts(getattr(model, name), observation, f"the {name}")
-    if model.sensors is not None and len(model.sensors) != math.prod(observation):
-        raise InputError(
-            f"{len(model.sensors)} sensors are named, but observe returns shape {observation}"
+    def _run(self, which: int, state: jax.Array, inputs: jax.Array | None) -> Any:
+        state = self.admissible(jnp.asarray(state))
+        row = jnp.zeros(0, state.dtype) if inputs is None else jnp.asarray(inputs, state.dtype)
+        arguments = (
+            jax.tree.map(jnp.asarray, self.of_record(inputs).params),
+            state,
+            row[: len(self.inputs)],
+            self.columns.split(row).span,
         )
+        if self.code is not None and self.code[which].accepts(*arguments):
+            return self.code[which](*arguments)
+        with jax.default_matmul_precision("highest"):
+            return (building.run_step, building.run_observe)[which](self, *arguments)

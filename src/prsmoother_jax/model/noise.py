@@ -1,84 +1,65 @@
-"""Noise on observations and on the dynamics.
-
-Every method treats a NaN in `observed` as a missing entry, and masks it before any arithmetic so
-that gradients stay finite.
-"""
+"""Noise with a scale, for sensors and for the dynamics."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaln, log_ndtr, ndtri
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.model.parameters import Learned, as_float, resolve
+from prsmoother_jax.model.bounds import TINY
+from prsmoother_jax.model.parameters import Learned, as_float, is_learned, resolve
 from prsmoother_jax.model.pytrees import assign, is_concrete, pytree, replace
-
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-def standard_log_prob(draw: jax.Array) -> jax.Array:
-    """Log-density of an array of independent standard normal values."""
-    return -jnp.sum(0.5 * draw**2 + HALF_LOG_TWO_PI)
-
-
-def as_scale(value: Any, what: str) -> Any:
-    """Check a spread. A learned one is kept positive whether or not the user said so."""
-    value = as_float(value, what)
-    if isinstance(value, Learned):
-        if is_concrete(value) and np.any(value.value <= 0):
-            raise InputError(f"{what} is learned, so it must start above zero")
-        return replace(value, positive=True, scale=1.0)
-    if is_concrete(value) and np.any(value < 0):
-        raise InputError(f"{what} cannot be negative")
-    return value
+from prsmoother_jax.model.sensor import (
+    HALF_LOG_TWO_PI,
+    LeastSquares,
+    Noise,
+    as_scale,
+    as_setting,
+    check_broadcasts,
+)
 
 
-def check_broadcasts(value: Any, shape: tuple[int, ...], what: str) -> None:
-    """Refuse a value that does not broadcast to `shape`."""
-    given = np.shape(value.value if isinstance(value, Learned) else value)
-    pairs = zip(reversed(given), reversed(shape), strict=False)
-    if len(given) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
-        raise InputError(f"{what} has shape {given}, which does not fit {shape}")
-
-
-class Noise:
-    """Noise of a given `scale` around a prediction. All arrays share the prediction's shape."""
+class Scaled(Noise):
+    """Noise that is added, in the space of `transform`, at a given `scale`."""
 
     scale: Any
 
-    def check(self, shape: tuple[int, ...], what: str) -> None:
-        """Refuse parameters that do not fit values of `shape`."""
-        check_broadcasts(self.scale, shape, f"the scale of {what}")
+    @property
+    def additive(self) -> bool:
+        return True
 
-    def transform(self, values: jax.Array) -> jax.Array:
-        """Map observations to the space where the noise is additive."""
-        return values
+    def check(self, shape: tuple[int, ...], what: str) -> None:
+        check_broadcasts(self.scale, shape, f"the scale of {what}")
+        fixed = isinstance(self.scale, np.ndarray)
+        if fixed and what.startswith("the observation") and np.any(self.scale == 0):
+            raise InputError(f"the scale of {what} must be above zero")
+
+    def widened(self, factor: jax.Array) -> Self:
+        return replace(self, scale=resolve(self.scale) * factor)
 
     def spread(self, shape: tuple[int, ...]) -> jax.Array:
-        """Each entry's scale, in the space of `transform`."""
         return jnp.broadcast_to(resolve(self.scale), shape)
 
     def residual(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
-        """The misfit in units of the noise, and zero where missing."""
         return self._misfit(observed, predicted) / self.spread(predicted.shape)
 
-    def weight(self, residual: jax.Array) -> jax.Array:
-        """The factor on each residual that lets least squares follow this noise's tails."""
-        return jnp.ones_like(residual)
+    def least_squares(self, observed: jax.Array, predicted: jax.Array) -> LeastSquares:
+        weight = self.weight(self.residual(observed, predicted))
+        return lambda _, moved: weight * self.residual(observed, moved)
 
-    def log_prob(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
-        """Log-density of the entries that are present."""
+    def scores(self, key: jax.Array, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+        return self.residual(observed, predicted)
+
+    def log_tail(self, limit: jax.Array, predicted: jax.Array, side: int) -> jax.Array:
+        return log_ndtr(-side * self.residual(limit, predicted))
+
+    def _log_density(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
         terms = self._standard_terms(self.residual(observed, predicted))
-        terms -= jnp.log(self.spread(predicted.shape))
-        return jnp.sum(jnp.where(jnp.isnan(observed), 0.0, terms))
-
-    def sample(self, key: jax.Array, predicted: jax.Array) -> jax.Array:
-        """Draw noisy observations."""
-        raise NotImplementedError
+        return terms - jnp.log(self.spread(predicted.shape))
 
     def _standard_terms(self, residual: jax.Array) -> jax.Array:
         return -0.5 * residual**2 - HALF_LOG_TWO_PI
@@ -90,11 +71,12 @@ class Noise:
 
 
 @pytree
-class Gaussian(Noise):
+class Gaussian(Scaled):
     """Gaussian noise.
 
     Args:
-        scale: Standard deviation: a scalar, or an array that broadcasts to the values.
+        scale: Standard deviation: a scalar, an array that broadcasts to the values, or a function
+            of `(params, state[, inputs])` that returns one.
         covariance: A fixed (n, n) matrix over the flattened values. `scale` then multiplies the
             noise, so `Gaussian(learn(1.0), covariance=C)` learns its overall size.
     """
@@ -103,7 +85,7 @@ class Gaussian(Noise):
     covariance: Any = None
 
     def __post_init__(self) -> None:
-        assign(self, scale=as_scale(self.scale, "the scale of Gaussian noise"))
+        assign(self, scale=as_setting(self.scale, "the scale of Gaussian noise"))
         if self.covariance is not None:
             assign(self, covariance=_as_covariance(self.covariance))
 
@@ -132,15 +114,14 @@ class Gaussian(Noise):
         if self.covariance is None:
             return resolve(self.scale) * draw
         factor = self.factor(draw.shape)
-        return ((factor.T if transpose else factor) @ draw.ravel()).reshape(draw.shape)
+        return colour_by(factor.T if transpose else factor, draw)
 
     def whiten(self, noise: jax.Array) -> jax.Array:
         """Invert `colour`. Entries with a scale of zero give zero."""
         if self.covariance is None:
             scale = self.spread(noise.shape)
             return jnp.where(scale > 0, noise / jnp.where(scale > 0, scale, 1.0), 0.0)
-        flat = solve_triangular(self.factor(noise.shape), noise.ravel(), lower=True)
-        return flat.reshape(noise.shape)
+        return whiten_by(self.factor(noise.shape), noise)
 
     def residual(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
         if self.covariance is None:
@@ -149,12 +130,18 @@ class Gaussian(Noise):
         flat = solve_triangular(self._present_factor(observed), misfit, lower=True)
         return flat.reshape(predicted.shape)
 
-    def log_prob(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+    def log_tail(self, limit: jax.Array, predicted: jax.Array, side: int) -> jax.Array:
+        if self.covariance is not None:
+            raise InputError("correlated noise cannot be censored")
+        return super().log_tail(limit, predicted, side)
+
+    def log_terms(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+        """With a covariance, each term is conditional on the readings before it."""
         if self.covariance is None:
-            return super().log_prob(observed, predicted)
+            return super().log_terms(observed, predicted)
         terms = self._standard_terms(self.residual(observed, predicted).ravel())
         terms -= jnp.log(jnp.diag(self._present_factor(observed)))
-        return jnp.sum(jnp.where(jnp.isnan(observed).ravel(), 0.0, terms))
+        return jnp.where(jnp.isnan(observed), 0.0, terms.reshape(observed.shape))
 
     def sample(self, key: jax.Array, predicted: jax.Array) -> jax.Array:
         return predicted + self.colour(jax.random.normal(key, predicted.shape, predicted.dtype))
@@ -168,11 +155,11 @@ class Gaussian(Noise):
 
 
 @pytree
-class StudentT(Noise):
+class StudentT(Scaled):
     """Independent heavy-tailed noise, for sensors with outliers.
 
     Args:
-        scale: A scalar, or an array that broadcasts to the observations.
+        scale: As for `Gaussian`.
         df: Degrees of freedom. Smaller values expect more outliers.
     """
 
@@ -180,7 +167,7 @@ class StudentT(Noise):
     df: Any = 4.0
 
     def __post_init__(self) -> None:
-        assign(self, scale=as_scale(self.scale, "the scale of Student-t noise"))
+        assign(self, scale=as_setting(self.scale, "the scale of Student-t noise"))
         assign(self, df=as_scale(self.df, "the degrees of freedom of Student-t noise"))
         if is_concrete(self.df) and np.any(resolve(self.df) == 0):
             raise InputError("the degrees of freedom of Student-t noise must be above zero")
@@ -197,6 +184,23 @@ class StudentT(Noise):
         draw = jax.random.t(key, resolve(self.df), predicted.shape, predicted.dtype)
         return predicted + self.spread(predicted.shape) * draw
 
+    def scores(self, key: jax.Array, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+        residual = self.residual(observed, predicted)
+        return -jnp.sign(residual) * ndtri(jnp.maximum(self._beyond(residual), TINY))
+
+    def log_tail(self, limit: jax.Array, predicted: jax.Array, side: int) -> jax.Array:
+        if is_learned(self.df):
+            raise InputError("censored Student-t noise cannot learn its degrees of freedom")
+        residual = side * self.residual(limit, predicted)
+        beyond = self._beyond(jnp.where(jnp.abs(residual) < 1e-2, 1e-2, residual))
+        centre = 0.5 - residual * jnp.exp(self._standard_terms(jnp.zeros(())))
+        tail = jnp.where(residual > 0, beyond, 1 - beyond)
+        return jnp.log(jnp.maximum(jnp.where(jnp.abs(residual) < 1e-2, centre, tail), TINY))
+
+    def _beyond(self, residual: jax.Array) -> jax.Array:
+        df = resolve(self.df)
+        return 0.5 * betainc(df / 2, 0.5, df / (df + residual**2))
+
     def _standard_terms(self, residual: jax.Array) -> jax.Array:
         df = resolve(self.df)
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi)
@@ -204,25 +208,40 @@ class StudentT(Noise):
 
 
 @pytree
-class LogNormal(Noise):
+class LogNormal(Scaled):
     """Multiplicative noise on positive observations: log y = log(prediction) + scale * N(0, 1)."""
 
     scale: Any = 1.0
 
     def __post_init__(self) -> None:
-        assign(self, scale=as_scale(self.scale, "the scale of log-normal noise"))
+        assign(self, scale=as_setting(self.scale, "the scale of log-normal noise"))
 
-    def transform(self, values: jax.Array) -> jax.Array:
+    def impossible(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {"log-normal noise needs positive observations": values <= 0}
+
+    def transform(self, values: Any) -> Any:
         # A prediction at or below zero is then very unlikely rather than NaN.
-        return jnp.log(jnp.maximum(values, 1e-30))
+        arrays = values.__array_namespace__()
+        return arrays.log(arrays.maximum(values, TINY))
 
-    def log_prob(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
-        jacobian = jnp.sum(self.transform(jnp.where(jnp.isnan(observed), 1.0, observed)))
-        return super().log_prob(observed, predicted) - jacobian
+    def _log_density(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+        return super()._log_density(observed, predicted) - self.transform(observed)
 
     def sample(self, key: jax.Array, predicted: jax.Array) -> jax.Array:
         draw = jax.random.normal(key, predicted.shape, predicted.dtype)
         return predicted * jnp.exp(self.spread(predicted.shape) * draw)
+
+
+def colour_by(factor: jax.Array, draw: jax.Array) -> jax.Array:
+    """Multiply `draw`, of any shape with n entries, by `factor` (n, n)."""
+    return jnp.matmul(factor, draw.ravel(), precision="highest").reshape(draw.shape)
+
+
+def whiten_by(factor: jax.Array, noise: jax.Array) -> jax.Array:
+    """Invert `colour_by` for a lower triangle. Entries with a diagonal of zero give zero."""
+    silent = jnp.diag(factor) == 0
+    flat = solve_triangular(factor + jnp.diag(silent), noise.ravel() * ~silent, lower=True)
+    return (flat * ~silent).reshape(noise.shape)
 
 
 def _as_covariance(matrix: Any) -> Any:

@@ -1,6 +1,6 @@
 """Marking leaves of a model as learned, and moving them to and from an unconstrained space."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -8,36 +8,103 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.model.pytrees import PyTree, is_concrete, path_name, pytree, replace, static
+from prsmoother_jax.model.bounds import confine, log_slope, release
+from prsmoother_jax.model.distributions import check_distribution, log_density, own_shape, support
+from prsmoother_jax.model.pytrees import (
+    PyTree,
+    hashable,
+    is_concrete,
+    path_name,
+    pytree,
+    replace,
+    static,
+)
 
 T = TypeVar("T")
 
 
 @pytree
 class Learned:
-    """A value with its constraint. Build one with `learn`."""
+    """A value with its bounds and prior. Build one with `learn`."""
 
     value: Any
-    positive: bool = static(default=False)
+    bounds: tuple[Any, Any] = static(default=(-np.inf, np.inf))
     scale: float = static(default=1.0)
+    prior: Any = static(default=None)
+    per_record: bool = static(default=False)
+    records: int = static(default=0)  # If above 0, `value` has a leading axis of them.
+
+    @property
+    def positive(self) -> bool:
+        """Whether its one bound is zero, from below."""
+        return self.bounds == (0, np.inf)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether it has a proper prior: its own, or a uniform one between two bounds."""
+        return self.prior is not None or all(np.isfinite(end).all() for end in self.bounds)
+
+    @property
+    def _unit(self) -> np.ndarray:
+        return np.where(np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1]), 1, self.scale)
 
     def to_free(self) -> jax.Array:
         """The value in units where a change of 1 is large and no bound applies."""
-        return jnp.log(self.value) if self.positive else jnp.asarray(self.value) / self.scale
+        free = jnp.log(self.value) if self.positive else release(self.value, *self.bounds)
+        return free / self._unit.astype(free.dtype)
 
     def from_free(self, free: Any) -> jax.Array:
         """Invert `to_free`."""
-        return jnp.exp(free) if self.positive else jnp.asarray(free) * self.scale
+        free = jnp.asarray(free)
+        return jnp.exp(free) if self.positive else confine(free * self._unit, *self.bounds)
+
+    def log_prior(self, free: jax.Array) -> jax.Array:
+        """The log-density of `free`, less the share that bounds cut off; 0 if it has no prior."""
+        if not self.has_prior:
+            return jnp.zeros((), free.dtype)
+        jacobian = jnp.sum(log_slope(free, *self.bounds) + np.log(self._unit))
+        if self.prior is None:
+            widths = np.subtract(self.bounds[1], self.bounds[0])
+            return jacobian - np.log(np.broadcast_to(widths, free.shape)).sum()
+        return jacobian + jnp.sum(log_density(self.prior, self.from_free(free)))
 
 
-def learn(value: Any, *, positive: bool = False, scale: float | None = None) -> Learned:
+def learn(
+    value: Any,
+    *,
+    positive: bool = False,
+    scale: float | None = None,
+    prior: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    per_record: bool = False,
+) -> Any:
     """Mark a leaf of a `Model` as unknown, starting from `value` (any shape).
+
+    Given a pytree, such as an Equinox or Flax module, it marks every floating-point array in it.
 
     Args:
         positive: Keep it above zero, by learning its logarithm.
         scale: Roughly how far it may have to move, in its own units. The default is the size of
-            `value`, or 1 if that is zero. Not used with `positive`.
+            `value`, or 1 if that is zero. Not used if it has a bound.
+        prior: A distribution, for each entry or for all. The value stays where it has density.
+        bounds: (low, high), either of which may be None. They truncate the prior.
+        per_record: Give each record a value of its own.
     """
+    if isinstance(value, list | tuple) or jax.tree_util.all_leaves([value]):
+        return _learn_array(value, positive, scale, prior, bounds, per_record)
+
+    def mark(leaf: Any) -> Any:
+        inexact = isinstance(leaf, float) or jnp.issubdtype(
+            getattr(leaf, "dtype", int), jnp.floating
+        )
+        return _learn_array(leaf, positive, scale, prior, bounds, per_record) if inexact else leaf
+
+    return jax.tree.map(mark, value)
+
+
+def _learn_array(
+    value: Any, positive: bool, scale: float | None, prior: Any, bounds: Any, per_record: bool
+) -> Learned:
     value = as_float(value, "a learned value")
     if positive and np.any(value <= 0):
         raise InputError(f"a positive parameter cannot start at {np.min(value):g}")
@@ -45,7 +112,44 @@ def learn(value: Any, *, positive: bool = False, scale: float | None = None) -> 
         scale = float(np.sqrt(np.mean(np.square(value, dtype=np.float64)))) or 1.0
     if not 0 < scale < np.inf:
         raise InputError(f"the scale of a learned value must be positive, not {scale}")
-    return Learned(value, positive, 1.0 if positive else float(scale))
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        low, high = (np.broadcast_to(np.asarray(end, float), value.shape) for end in (low, high))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"bounds must be (low, high) for the value, not {bounds!r}") from error
+    if not np.all((low < value) & (value < high)):
+        raise InputError(
+            f"a learned value must start strictly inside its bounds {bounds}, not at {value}"
+        )
+    if prior is not None:
+        ends = _prior_support(prior, value)
+        low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
+    bounds = (hashable(np.maximum(low, 0) if positive else low), hashable(high))
+    return Learned(value, bounds, 1.0 if positive else float(scale), prior, per_record)
+
+
+def _prior_support(prior: Any, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    check_distribution(prior, "the prior of a learned value")
+    own = own_shape(prior)
+    if np.prod(own) > 1 and own != value.shape[value.ndim - len(own) :]:
+        raise InputError(f"a prior of shape {own} does not fit a value of shape {value.shape}")
+    with jax.ensure_compile_time_eval():
+        try:
+            dense = np.isfinite(jax.jit(lambda x: log_density(prior, x))(value)).all()
+        except ValueError:  # NumPyro's own complaint.
+            dense = False
+    low, high = support(prior, value) if dense else (value, value)
+    if not np.all((low < value) & (value < high)):
+        raise InputError(f"the prior has no density at the start, {value}, or ends there")
+    return low, high
+
+
+@pytree
+class Fixed:
+    """A part of `params` that is not a number, such as a module's activation function."""
+
+    value: Any = static()
 
 
 def float_type() -> np.dtype:
@@ -71,11 +175,49 @@ def is_learned(node: object) -> bool:
     return isinstance(node, Learned)
 
 
-def resolve(tree: T) -> T:
-    """Replace every learned leaf by its current value."""
-    return jax.tree.map(
-        lambda node: jnp.asarray(node.value if is_learned(node) else node), tree, is_leaf=is_learned
-    )
+def resolve(tree: T, *, every_record: bool = False) -> T:
+    """Replace every learned leaf by its current value: the first record's, if they differ."""
+
+    def value(node: Any) -> Any:
+        if isinstance(node, Fixed):
+            return node.value
+        if not is_learned(node):
+            return jnp.asarray(node)
+        return jnp.asarray(node.value[0] if node.records and not every_record else node.value)
+
+    return jax.tree.map(value, tree, is_leaf=lambda node: isinstance(node, Learned | Fixed))
+
+
+def _map_per_record(change: Callable[[Learned], Learned], tree: T) -> T:
+    def visit(node: Any) -> Any:
+        return change(node) if is_learned(node) and node.per_record else node
+
+    return jax.tree.map(visit, tree, is_leaf=is_learned)
+
+
+def for_records(tree: T, count: int) -> T:
+    """Give each of `count` records its own copy of the values that differ by record."""
+
+    def repeat(node: Learned) -> Learned:
+        if node.records not in (0, count):
+            raise InputError(
+                f"the model has values of its own for each of {node.records} records, but {count} "
+                "were given; pass the same records in the same order, or use assimilate on new ones"
+            )
+        value = node.value if node.records else np.repeat(node.value[None], count, 0)
+        return replace(node, value=value, records=count)
+
+    return _map_per_record(repeat, tree)
+
+
+def of_record(tree: T, record: Any) -> T:
+    """Keep one record's copy of the values that differ by record."""
+
+    def pick(node: Learned) -> Learned:
+        value = jnp.asarray(node.value)[record] if node.records else node.value
+        return replace(node, value=value, records=0)
+
+    return _map_per_record(pick, tree)
 
 
 def learned_leaves(tree: PyTree) -> dict[str, Learned]:
@@ -103,3 +245,9 @@ def with_free_values(tree: T, free: Mapping[str, Any]) -> T:
     """Set the named learned leaves from their unconstrained space."""
     nodes = learned_leaves(tree)
     return with_values(tree, {name: nodes[name].from_free(value) for name, value in free.items()})
+
+
+def log_prior(tree: PyTree, free: Mapping[str, jax.Array]) -> jax.Array:
+    """The log-density of the named unconstrained values. Those with no prior add nothing."""
+    nodes = learned_leaves(tree)
+    return sum((nodes[name].log_prior(value) for name, value in free.items()), jnp.zeros(()))

@@ -7,35 +7,92 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.model.noise import Gaussian, as_scale, check_broadcasts, standard_log_prob
+from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.parameters import as_float, float_type, resolve
-from prsmoother_jax.model.pytrees import assign, is_concrete, pytree, static
+from prsmoother_jax.model.pytrees import assign, derived, hashable, pytree, static
+from prsmoother_jax.model.sensor import (
+    HALF_LOG_TWO_PI,
+    as_scale,
+    check_broadcasts,
+    standard_log_prob,
+)
 
 
 class Prior:
-    """An invertible affine map of a standard normal draw. All arrays have `shape`."""
+    """The distribution of a first state. All arrays have `shape`.
+
+    Methods search over a *latent* that is free to take any value, and `place` maps it, entry by
+    entry, to a state. For a Gaussian prior the two are the same, unless an entry is known.
+    """
 
     shape: tuple[int, ...]
 
-    def colour(self, draw: jax.Array) -> jax.Array:
-        """Turn a standard normal draw into a state."""
+    @property
+    def plain(self) -> bool:
+        """Whether the latent is the state itself."""
+        return True
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether `colour` turns a standard normal draw into exactly this prior."""
+        return True
+
+    def place(self, latent: jax.Array) -> jax.Array:
+        """The state that a latent stands for."""
+        return latent
+
+    def locate(self, state: jax.Array) -> jax.Array:
+        """Invert `place`. A state that the prior rules out gives one nearby that it allows."""
+        return state
+
+    def from_standard(self, draw: jax.Array) -> jax.Array:
+        """An affine map that gives a standard normal draw about the latent's centre and spread."""
         raise NotImplementedError
 
-    def whiten(self, state: jax.Array) -> jax.Array:
-        """Invert `colour`."""
+    def to_standard(self, latent: jax.Array) -> jax.Array:
+        """Invert `from_standard`."""
         raise NotImplementedError
 
     def log_det(self) -> jax.Array:
-        """The log-determinant of `colour`."""
+        """The log-determinant of `from_standard`."""
         raise NotImplementedError
 
+    def latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        """Log-density of a latent."""
+        return standard_log_prob(self.to_standard(latent)) - self.log_det()
+
     def log_prob(self, state: jax.Array) -> jax.Array:
-        """Log-density of one state."""
-        return standard_log_prob(self.whiten(state)) - self.log_det()
+        """Log-density of one state, over the entries that are not known."""
+        return self.latent_log_prob(state)
 
     def sample(self, key: jax.Array) -> jax.Array:
         """Draw one state."""
         return self.colour(jax.random.normal(key, self.shape, float_type()))
+
+    def colour(self, draw: jax.Array) -> jax.Array:
+        """Turn a standard normal draw into a state."""
+        return self.place(self.from_standard(draw))
+
+    def whiten(self, state: jax.Array) -> jax.Array:
+        """Invert `colour`."""
+        return self.to_standard(self.locate(state))
+
+    def slope(self, latent: jax.Array) -> jax.Array:
+        """The derivative of `place`, which is zero for a known entry."""
+        return jax.jvp(self.place, (latent,), (jnp.ones_like(latent),))[1]
+
+    def draw_log_prob(self, draw: jax.Array) -> jax.Array:
+        """Log-density of the argument of `colour`."""
+        if self.gaussian:
+            return standard_log_prob(draw)
+        return self.latent_log_prob(self.from_standard(draw)) + self.log_det()
+
+    def kept_positive(self, positive: np.ndarray) -> "Prior":
+        """This prior, with no weight at or below zero in the `positive` entries."""
+        raise InputError(
+            f"a positive state cannot have this {type(self).__name__} prior; use priors.Normal "
+            "without a covariance, or priors.From with a distribution of positive values"
+        )
 
 
 @pytree
@@ -44,7 +101,7 @@ class Normal(Prior):
 
     Args:
         mean: A scalar, or an array that broadcasts to `shape`.
-        scale: Standard deviation, likewise.
+        scale: Standard deviation, likewise. Zero means that the entry is known.
         shape: The shape of the state. By default, that of `mean` and `scale`.
         covariance: A fixed (n, n) matrix over the flattened state, which `scale` multiplies.
     """
@@ -53,6 +110,7 @@ class Normal(Prior):
     scale: Any = 1.0
     shape: tuple[int, ...] = static(default=None)
     covariance: Any = None
+    known: Any = derived(default=False)
 
     def __post_init__(self) -> None:
         spread = Gaussian(as_scale(self.scale, "the scale of the prior"), self.covariance)
@@ -66,20 +124,50 @@ class Normal(Prior):
         shape = tuple(int(size) for size in np.atleast_1d(shape))
         check_broadcasts(mean, shape, "the mean of the prior")
         spread.check(shape, "the prior")
-        if is_concrete(spread) and any(np.any(s == 0) for s in jax.tree.leaves(spread.scale)):
-            raise InputError("the scale of the prior must be above zero; use a small value")
+        known = isinstance(spread.scale, np.ndarray) and hashable(spread.scale == 0)
+        if known and spread.covariance is not None:
+            raise InputError("a prior with a covariance cannot have a scale of zero")
+        assign(self, known=known)
         assign(self, mean=mean, scale=spread.scale, shape=shape, covariance=spread.covariance)
 
     def _spread(self) -> Gaussian:
         spread = object.__new__(Gaussian)
-        assign(spread, scale=self.scale, covariance=self.covariance)
+        # A known entry's latent is a standard normal value that nothing depends on.
+        scale = jnp.where(np.asarray(self.known), 1.0, self.scale) if self.known else self.scale
+        assign(spread, scale=scale, covariance=self.covariance)
         return spread
 
-    def colour(self, draw: jax.Array) -> jax.Array:
+    @property
+    def plain(self) -> bool:
+        return not self.known
+
+    def place(self, latent: jax.Array) -> jax.Array:
+        return (
+            jnp.where(np.asarray(self.known), resolve(self.mean), latent) if self.known else latent
+        )
+
+    def locate(self, state: jax.Array) -> jax.Array:
+        return Normal.place(self, state)
+
+    def from_standard(self, draw: jax.Array) -> jax.Array:
         return resolve(self.mean) + self._spread().colour(draw)
 
-    def whiten(self, state: jax.Array) -> jax.Array:
-        return self._spread().whiten(state - resolve(self.mean))
+    def to_standard(self, latent: jax.Array) -> jax.Array:
+        return self._spread().whiten(latent - resolve(self.mean))
+
+    def log_prob(self, state: jax.Array) -> jax.Array:
+        known = int(np.broadcast_to(self.known, self.shape).sum())
+        return self.latent_log_prob(self.locate(state)) + known * HALF_LOG_TWO_PI
+
+    def kept_positive(self, positive: np.ndarray) -> Prior:
+        from prsmoother_jax.model.bounded_priors import Truncated
+
+        cut = positive & ~np.asarray(self.known)
+        if not cut.any():
+            return self
+        if self.covariance is not None:
+            return super().kept_positive(positive)
+        return Truncated(self.mean, self.scale, self.shape, self.known, hashable(cut))
 
     def log_det(self) -> jax.Array:
         if self.covariance is None:
@@ -96,11 +184,41 @@ class EitherPrior(Prior):
     second: Prior
     shape: tuple[int, ...] = static()
 
-    def colour(self, draw: jax.Array) -> jax.Array:
-        return jnp.where(self.use_first, self.first.colour(draw), self.second.colour(draw))
+    @property
+    def plain(self) -> bool:
+        return self.first.plain and self.second.plain
 
-    def whiten(self, state: jax.Array) -> jax.Array:
-        return jnp.where(self.use_first, self.first.whiten(state), self.second.whiten(state))
+    @property
+    def gaussian(self) -> bool:
+        return self.first.gaussian and self.second.gaussian
+
+    def _either(self, method: str, values: jax.Array) -> jax.Array:
+        # What suits one prior may overflow in the other, and must not reach the gradient.
+        held = jax.lax.stop_gradient(values)
+        first = getattr(self.first, method)(jnp.where(self.use_first, values, held))
+        second = getattr(self.second, method)(jnp.where(self.use_first, held, values))
+        return jnp.where(self.use_first, first, second)
+
+    def place(self, latent: jax.Array) -> jax.Array:
+        return self._either("place", latent)
+
+    def locate(self, state: jax.Array) -> jax.Array:
+        return self._either("locate", state)
+
+    def from_standard(self, draw: jax.Array) -> jax.Array:
+        return self._either("from_standard", draw)
+
+    def to_standard(self, latent: jax.Array) -> jax.Array:
+        return self._either("to_standard", latent)
+
+    def latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        return self._either("latent_log_prob", latent)
+
+    def log_prob(self, state: jax.Array) -> jax.Array:
+        return self._either("log_prob", state)
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return jnp.where(self.use_first, self.first.sample(key), self.second.sample(key))
 
     def log_det(self) -> jax.Array:
         return jnp.where(self.use_first, self.first.log_det(), self.second.log_det())

@@ -6,14 +6,29 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 PyTree = Any
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a hashable field that is part of the tree's structure rather than a leaf."""
-    return dataclasses.field(default=default, metadata={"static": True})
+def static(*, default: Any = dataclasses.MISSING, compare: bool = True) -> Any:
+    """Declare a hashable field that is part of the tree's structure rather than a leaf.
+
+    Without `compare`, trees that differ only in it share compiled code.
+    """
+    metadata = {"static": True}
+    return dataclasses.field(default=default, compare=compare, metadata=metadata)
+
+
+def derived(*, default: Any) -> Any:
+    """Declare a static field that `__post_init__` works out, whatever it was given."""
+    return dataclasses.field(default=default, repr=False, kw_only=True, metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ignored:
+    value: Any = dataclasses.field(compare=False)
 
 
 def aside(*, default: Any) -> Any:
@@ -21,25 +36,35 @@ def aside(*, default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"aside": True})
 
 
-@dataclass_transform(field_specifiers=(static, aside, dataclasses.field))
+@dataclass_transform(field_specifiers=(static, derived, aside, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 
     Unlike `jax.tree_util.register_dataclass`, rebuilding skips `__post_init__`: gradients and
-    tracers share the structure of a valid object without being valid values.
+    tracers share the structure of a valid object without being valid values. A dictionary in a
+    field called `parts` lends its keys to the paths, as in `observation_noise.temp.scale`.
     """
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     mapped = [field.name for field in fields if not field.metadata]
 
+    ignored = {field.name for field in fields if not field.compare}
+
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in mapped]
-        return children, tuple(getattr(node, name) for name in fixed)
+        held = {field.name: getattr(node, field.name) for field in fields}
+        structure = tuple(_Ignored(held[n]) if n in ignored else held[n] for n in fixed)
+        if mapped == ["parts"]:
+            children = [(jax.tree_util.DictKey(name), part) for name, part in held["parts"].items()]
+            return children, (*structure, tuple(held["parts"]))
+        return [(jax.tree_util.GetAttrKey(name), held[name]) for name in mapped], structure
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
         node = object.__new__(cls)
-        assign(node, **dict(zip(fixed + mapped, [*structure, *children], strict=True)))
+        if mapped == ["parts"]:
+            structure, children = structure[:-1], [dict(zip(structure[-1], children, strict=True))]
+        values = [item.value if isinstance(item, _Ignored) else item for item in structure]
+        assign(node, **dict(zip(fixed + mapped, [*values, *children], strict=True)))
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -66,3 +91,15 @@ def is_concrete(tree: PyTree) -> bool:
 def path_name(path: jax.tree_util.KeyPath) -> str:
     """A leaf's dotted name, such as `params.forcing`."""
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def hashable(values: Any) -> Any:
+    """An array as nested tuples, or as one number if its entries are equal, for a static field."""
+    values = np.asarray(values)
+    if (values == values.flat[0]).all():
+        return values.flat[0].item()
+    return _nested(values)
+
+
+def _nested(values: np.ndarray) -> Any:
+    return tuple(map(_nested, values)) if values.ndim else values.item()

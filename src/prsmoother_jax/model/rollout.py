@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import HALF_LOG_TWO_PI, Gaussian
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.pytrees import PyTree
+from prsmoother_jax.model.stepper import with_sound_integrator
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, as_inputs, check_count
 
-# (previous state, its forecast, this step's context) -> (next state, anything to keep)
-Steer = Callable[[jax.Array, jax.Array, PyTree], tuple[jax.Array, PyTree]]
+# (previous state, its transition, this step's context) -> (next state, anything to keep)
+Steer = Callable[[jax.Array, Transition, PyTree], tuple[jax.Array, PyTree]]
 
 
 def steered_rollout(
@@ -27,7 +29,7 @@ def steered_rollout(
 
     def advance(state: jax.Array, row: PyTree) -> tuple[jax.Array, PyTree]:
         step_inputs, context = row
-        following, kept = steer(state, model.advance(state, step_inputs), context)
+        following, kept = steer(state, model.transition(state, step_inputs), context)
         return following, (following, kept)
 
     _, (states, kept) = jax.lax.scan(advance, first, (inputs[:-1], contexts))
@@ -38,17 +40,17 @@ def shocked_rollout(
     model: Model, first: jax.Array, inputs: jax.Array, shocks: jax.Array | None
 ) -> jax.Array:
     """States (time, *state), with standard normal `shocks` (time - 1, *state) as process noise."""
-    noise = model.process_noise
-
-    def add(_: jax.Array, forecast: jax.Array, shock: Any) -> tuple[jax.Array, None]:
-        return forecast if noise is None or shock is None else forecast + noise.colour(shock), None
-
-    return steered_rollout(model, first, inputs, add, shocks)[0]
+    return steered_rollout(
+        model, first, inputs, lambda _, t, shock: (t.apply(shock), None), shocks
+    )[0]
 
 
-def path_shocks(model: Model, noise: Gaussian, states: jax.Array, inputs: jax.Array) -> jax.Array:
+def path_shocks(model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array:
     """The whitened shocks (time - 1, *state) that produce `states`."""
-    return jax.vmap(noise.whiten)(states[1:] - jax.vmap(model.advance)(states[:-1], inputs[:-1]))
+    each_step = jax.vmap(
+        lambda state, row, following: model.transition(state, row).shock_to(following)
+    )
+    return each_step(states[:-1], inputs[:-1], states[1:])
 
 
 def step_keys(key: jax.Array, length: int) -> jax.Array:
@@ -61,6 +63,12 @@ def standard_draws(key: jax.Array, length: int, shape: tuple[int, ...]) -> jax.A
     return jax.vmap(lambda key: jax.random.normal(key, shape, float_type()))(step_keys(key, length))
 
 
+def random_rollout(key: jax.Array, model: Model, first: jax.Array, inputs: jax.Array) -> jax.Array:
+    """States (len(inputs), *state) from `first`, with the model's process noise."""
+    shocks = standard_draws(key, len(inputs) - 1, first.shape) if model.noisy else None
+    return shocked_rollout(model, first, inputs, shocks)
+
+
 def rollout(
     model: Model,
     initial_state: Any,
@@ -68,52 +76,65 @@ def rollout(
     *,
     key: jax.Array | None = None,
     inputs: Any = None,
-) -> jax.Array:
+    times: Any = None,
+) -> PyTree:
     """Run the simulator from `initial_state` (*state), which is the first of `length` states.
 
-    Process noise is drawn if `key` is given. `inputs` is (length, len(model.inputs)).
-    Returns (length, *state).
+    Process noise is drawn if `key` is given. `inputs` is (length, len(model.inputs)), and a model
+    in continuous time needs `times` (length,). Returns (length, *state).
     """
     check_count("length", length)
-    first = jnp.asarray(initial_state, float_type())
+    first = jnp.asarray(model.flatten(initial_state), float_type())
     if first.shape != model.state_shape:
         raise InputError(f"the state has shape {first.shape}, not {model.state_shape}")
-    shocks = None
-    if key is not None and model.process_noise is not None:
-        shocks = standard_draws(key, length - 1, first.shape)
-    return shocked_rollout(model, first, as_inputs(model, inputs, (length,)), shocks)
+    inputs = as_inputs(model, inputs, (length,), times=times, errors=unit_errors(model))
+    model = with_sound_integrator(model, inputs, first[None])
+    if key is None:
+        return model.unflatten(shocked_rollout(model, first, inputs, None))
+    return model.unflatten(random_rollout(key, model, first, inputs))
+
+
+def unit_errors(model: Model) -> np.ndarray | None:
+    """Error bars for steps at which nothing is read."""
+    return np.ones(len(model.errors)) if model.errors else None
 
 
 def log_likelihood(model: Model, states: jax.Array, window: Window) -> jax.Array:
     """log p(observations | states), for states (time, *state)."""
-    predicted = jax.vmap(model.predict)(states, window.inputs)
-    return jnp.sum(jax.vmap(model.observation_noise.log_prob)(window.observations, predicted))
-
-
-def log_transitions(
-    model: Model, noise: Gaussian, states: jax.Array, inputs: jax.Array
-) -> jax.Array:
-    """log p(later states | first state) under `noise`, over the entries that have any."""
-    shape = model.state_shape
-    scale = noise.spread(shape) if noise.covariance is None else jnp.diag(noise.factor(shape))
-    noisy = scale > 0
-    constant = jnp.sum(noisy * (jnp.log(jnp.where(noisy, scale, 1.0)) + HALF_LOG_TWO_PI))
-    shocks = path_shocks(model, noise, states, inputs)
-    return -0.5 * jnp.sum(shocks**2) - len(shocks) * constant
+    return jnp.sum(jax.vmap(model.reading_log_prob)(states, *window[:2]))
 
 
 def window_log_joint(model: Model, states: Any, window: Window) -> jax.Array:
     """log p(states, observations), with no transition term for a deterministic model."""
-    states = jnp.asarray(states, float_type())
+    states = jnp.asarray(model.flatten(states), float_type())
     if states.shape != (expected := (len(window.observations), *model.state_shape)):
         raise InputError(f"the states have shape {states.shape}, not {expected}")
+    model = model.of_record(window.inputs[0])
     total = model.prior.log_prob(states[0]) + log_likelihood(model, states, window)
-    if model.process_noise is None:
+    if not model.noisy:
         return total
-    return total + log_transitions(model, model.process_noise, states, window.inputs)
+    model = with_sound_integrator(model, window.inputs, states)
+    each_step = jax.vmap(
+        lambda state, row, following: model.transition(state, row).log_prob(following)
+    )
+    return total + jnp.sum(each_step(states[:-1], window.inputs[:-1], states[1:]))
 
 
-def residuals(model: Model, states: jax.Array, window: Window) -> jax.Array:
-    """Misfits (time, *observation) in units of the observation noise, zero where missing."""
-    predicted = jax.vmap(model.predict)(states, window.inputs)
-    return jax.vmap(model.observation_noise.residual)(window.observations, predicted)
+def misfits(model: Model, states: jax.Array, window: Window) -> jax.Array:
+    """Least-squares residuals (time, *observation) in units of the noise, zero where missing."""
+
+    def one(state: jax.Array, observed: jax.Array, inputs: jax.Array) -> jax.Array:
+        noise, predicted = model.sensor(state, inputs)
+        return noise.least_squares(observed, predicted)(noise, predicted)
+
+    return jax.vmap(one)(states, *window[:2])
+
+
+def reading_scores(key: jax.Array, model: Model, states: jax.Array, window: Window) -> jax.Array:
+    """Residuals (time, *observation) that are standard normal for true states; NaN if missing."""
+
+    def one(key: jax.Array, state: jax.Array, observed: jax.Array, inputs: jax.Array) -> jax.Array:
+        noise, predicted = model.sensor(state, inputs)
+        return jnp.where(jnp.isnan(observed), jnp.nan, noise.scores(key, observed, predicted))
+
+    return jax.vmap(one)(step_keys(key, len(states)), states, *window[:2])

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.parameters import float_type, for_records
 from prsmoother_jax.model.pytrees import is_concrete
-from prsmoother_jax.model.rollout import rollout
+from prsmoother_jax.model.rollout import random_rollout
+from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.window import as_inputs, check_count
 
 
@@ -22,54 +24,70 @@ class Simulation(NamedTuple):
 
 
 def draw_start(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
-    """A spun-up state. `inputs` (len(model.inputs),) is held throughout the spin-up."""
+    """A spun-up state. One row of `inputs` is held throughout the spin-up."""
     start_key, noise_key = jax.random.split(key)
-    state = model.prior.sample(start_key) if model.start is None else model.start(start_key)
-    state = jnp.asarray(state, float_type())
+    prior = model.of_record(inputs).prior
+    state = prior.sample(start_key) if model.start is None else model.start(start_key)
+    state = jnp.asarray(model.flatten(state), float_type())
     if not model.spin_up:
         return state
     held = jnp.broadcast_to(inputs, (model.spin_up + 1, len(inputs)))
-    return rollout(model, state, len(held), key=noise_key, inputs=held)[-1]
+    return random_rollout(noise_key, model, state, held)[-1]
 
 
 def draw_states(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
     """One spun-up path (len(inputs), *state)."""
     start_key, noise_key = jax.random.split(key)
     first = draw_start(start_key, model, inputs[0])
-    return rollout(model, first, len(inputs), key=noise_key, inputs=inputs)
+    return random_rollout(noise_key, model, first, inputs)
 
 
 def draw_observations(
     key: jax.Array, model: Model, states: jax.Array, inputs: jax.Array
 ) -> jax.Array:
     """Noisy observations (time, *observation) of `states`, with no entry missing."""
-    predicted = jax.vmap(model.predict)(states, inputs)
-    return jax.vmap(model.observation_noise.sample)(jax.random.split(key, len(states)), predicted)
+
+    def one(key: jax.Array, state: jax.Array, inputs: jax.Array) -> jax.Array:
+        noise, predicted = model.sensor(state, inputs)
+        return noise.sample(key, predicted).astype(state.dtype)
+
+    return jax.vmap(one)(jax.random.split(key, len(states)), states, inputs)
 
 
 def observe_path(key: jax.Array, model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array:
     """Like `draw_observations`, with NaN where the model has no sensor."""
-    observations = draw_observations(key, model, states, inputs)
+    observations = model.observation_noise.recorded(draw_observations(key, model, states, inputs))
     if model.sensor_mask is None:
         return observations
     return jnp.where(model.sensor_mask, observations, jnp.nan)
 
 
 def simulate(
-    key: jax.Array, model: Model, num_windows: int, length: int, *, inputs: Any = None
+    key: jax.Array,
+    model: Model,
+    num_windows: int,
+    length: int,
+    *,
+    inputs: Any = None,
+    times: Any = None,
+    errors: Any = None,
 ) -> Simulation:
     """Simulate independent windows at the model's current parameters.
 
-    `inputs` is (num_windows, length, len(model.inputs)). Returns states
+    `inputs` is (num_windows, length, len(model.inputs)). A model in continuous time needs `times`
+    (length,), and one with error bars needs `errors` (length, sensors). Returns states
     (num_windows, length, *state) and observations (num_windows, length, *observation).
     """
     check_count("num_windows", num_windows)
     check_count("length", length)
-    inputs = as_inputs(model, inputs, (num_windows, length))
+    model = for_records(model, num_windows)
+    known = {"times": times, "errors": errors, "record": np.arange(num_windows)}
+    inputs = as_inputs(model, inputs, (num_windows, length), **known)
+    model = with_sound_integrator(model, inputs)
     simulation = _simulate(jax.random.split(key, num_windows), model, inputs)
     if is_concrete(simulation):
         check_finite_states(simulation.states)
-    return simulation
+    return simulation._replace(states=model.unflatten(simulation.states))
 
 
 def check_finite_states(states: Any) -> None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.fourier import apply_filter, radial_profile, wavenumbers
-from prsmoother_jax.model.noise import as_scale
 from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.priors import Prior
 from prsmoother_jax.model.pytrees import assign, pytree, static
+from prsmoother_jax.model.sensor import as_scale
 
 
 class FourierPrior(Prior):
@@ -22,11 +22,11 @@ class FourierPrior(Prior):
         """Standard deviation (rows, columns) of each mode of the unitary transform."""
         raise NotImplementedError
 
-    def colour(self, draw: jax.Array) -> jax.Array:
+    def from_standard(self, draw: jax.Array) -> jax.Array:
         return apply_filter(draw, self.mode_scales())
 
-    def whiten(self, state: jax.Array) -> jax.Array:
-        return apply_filter(state, 1 / self.mode_scales())
+    def to_standard(self, latent: jax.Array) -> jax.Array:
+        return apply_filter(latent, 1 / self.mode_scales())
 
     def log_det(self) -> jax.Array:
         return jnp.sum(jnp.log(self.mode_scales())) * math.prod(self.shape[2:])

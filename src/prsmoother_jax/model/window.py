@@ -1,5 +1,6 @@
 """One window of data, and the checks that turn users' arrays into one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,6 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import LogNormal
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.priors import EitherPrior, Prior
 from prsmoother_jax.model.pytrees import is_concrete, replace
@@ -17,7 +17,7 @@ class Window(NamedTuple):
     """What is known about a stretch of time. A batch adds a leading axis to each field."""
 
     observations: Any  # (time, *observation), NaN where missing
-    inputs: Any  # (time, len(model.inputs))
+    inputs: Any  # (time, model.columns.width)
     interior: Any = None  # (), True if the window starts inside a record rather than opening it
 
 
@@ -45,39 +45,130 @@ def as_array(values: Any, what: str = "observations") -> np.ndarray:
     return array
 
 
-def check_support(model: Model, observations: np.ndarray) -> None:
-    """Refuse observations that the model's noise cannot produce."""
-    if isinstance(model.observation_noise, LogNormal) and (observations <= 0).any():
-        index = tuple(np.argwhere(observations <= 0)[0].tolist())
-        raise InputError(f"log-normal noise needs positive observations, unlike index {index}")
+def check_support(
+    model: Model, observations: np.ndarray, row_name: Callable[[int], str] = "row {}".format
+) -> None:
+    """Refuse readings ([window,] time, *observation) that the model's sensors cannot produce."""
+    shape = model.observation_shape
+    for reason, where in model.observation_noise.impossible(observations).items():
+        if where.any():
+            *window, row, sensor = np.argwhere(
+                where.reshape(*where.shape[: where.ndim - len(shape)], -1)
+            )[0]
+            name = repr(model.sensors[sensor]) if model.sensors else sensor
+            place = "".join(f"window {number}, " for number in window) + row_name(int(row))
+            raise InputError(
+                f"sensor {name} reads {observations[where][0]:g} in {place}, but {reason}"
+            )
 
 
-def as_inputs(model: Model, inputs: Any, leading: tuple[int, ...]) -> Any:
-    """Check known inputs against the model, returning (*leading, len(model.inputs))."""
-    shape = (*leading, len(model.inputs))
-    if not model.inputs:
-        if inputs is not None and np.size(inputs):
-            raise InputError("inputs were given, but the model names none in Model(inputs=...)")
-        return np.zeros(shape, float_type())
+def as_inputs(
+    model: Model,
+    inputs: Any,
+    leading: tuple[int, ...],
+    *,
+    errors: Any = None,
+    times: Any = None,
+    limits: tuple[Any, Any] | None = None,
+    record: Any = 0,
+) -> Any:
+    """Check what is known about each step, and pack it as (*leading, model.columns.width).
+
+    `leading` is ([window,] time). Only `inputs` must have the window axis.
+
+    Args:
+        inputs: (*leading, len(model.inputs)). If `times` are given, "time" may be left out.
+        errors: (time, sensors) error bars, with NaN where there is no reading.
+        times: (time,) increasing numbers.
+        limits: The readings' own lower and upper detection limits (time, sensors), or NaN.
+        record: The record's number, or (window,) of them.
+    """
+    widths, given = model.columns, (inputs, errors, times, limits, record)
+    arrays: Any = np if is_concrete(given) else jnp
+    if times is not None:
+        times = _as_times(times, leading)
+    elif model.continuous:
+        raise InputError("the model runs in continuous time, so it needs the time of each step")
+    parts = [_user_inputs(model, inputs, leading, times)]
+    if errors is not None and not model.errors:
+        raise InputError("error bars were given, but the model names none in Model(errors=...)")
+    if widths.width == widths.inputs:
+        return parts[0]
+    if model.errors:
+        parts.append(_error_bars(model, errors, leading))
+    if model.continuous:  # The last row's span is never crossed, except by padding.
+        spans = arrays.diff(times) if leading[-1] > 1 else arrays.ones_like(times)
+        parts.append(arrays.concatenate([spans, spans[..., -1:]], -1)[..., : leading[-1], None])
+    if widths.lower:
+        parts += [np.full(widths.lower, np.nan)] * 2 if limits is None else list(limits)
+    if widths.record:
+        parts.append(arrays.reshape(record, (*np.shape(record), 1, 1)))
+    parts = [arrays.broadcast_to(part, (*leading, np.shape(part)[-1])) for part in parts]
+    return arrays.concatenate(parts, -1).astype(float_type())
+
+
+def _as_times(times: Any, leading: tuple[int, ...]) -> Any:
+    if is_concrete(times):
+        if np.asarray(times).dtype.kind not in "iuf":
+            raise InputError("times given as an array must be numbers, in the model's own unit")
+        times = np.asarray(times, np.float64)
+    if times.shape not in (leading, leading[-1:]):
+        raise InputError(f"there must be {leading[-1]} times, one for each step, not {times.shape}")
+    if is_concrete(times) and not (rising := np.diff(times) > 0).all():
+        row = np.argwhere(~rising)[0, -1] + 1
+        raise InputError(f"times must increase, but row {row} repeats or precedes the one before")
+    return times
+
+
+def _user_inputs(model: Model, inputs: Any, leading: tuple[int, ...], times: Any) -> Any:
+    names = model.inputs
+    if not names and inputs is not None and np.size(inputs):
+        raise InputError("inputs were given, but the model names none in Model(inputs=...)")
+    clocked = times is not None and "time" in names
+    if not names or (inputs is None and clocked and len(names) == 1):
+        inputs = np.zeros((*leading, 0), float_type())
     if inputs is None:
-        raise InputError(f"the model needs the inputs {', '.join(model.inputs)}")
+        raise InputError(f"the model needs the inputs {', '.join(names)}")
     if is_concrete(inputs):
         inputs = as_array(inputs, "inputs")
         if np.isnan(inputs).any():
             index = tuple(np.argwhere(np.isnan(inputs))[0].tolist())
             raise InputError(f"inputs must be known at every step, but index {index} is missing")
-    if inputs.shape == leading and len(model.inputs) == 1:
+    if inputs.shape == leading:
         inputs = inputs[..., None]
-    if inputs.shape != shape:
+    if clocked and inputs.shape == (*leading, len(names) - 1):
+        arrays: Any = np if is_concrete((inputs, times)) else jnp
+        inputs = arrays.insert(inputs, names.index("time"), arrays.broadcast_to(times, leading), -1)
+    if inputs.shape != (shape := (*leading, len(names))):
         raise InputError(f"inputs have shape {inputs.shape}, but {shape} is needed")
     return inputs
 
 
-def as_window(model: Model, observations: Any, inputs: Any = None) -> Window:
-    """Check one window (time, *observation). Traced arrays are checked for shape alone."""
+def _error_bars(model: Model, errors: Any, leading: tuple[int, ...]) -> Any:
+    if errors is None:
+        raise InputError(f"the model needs the error bars {', '.join(filter(None, model.errors))}")
+    count = len(model.errors)
+    errors = as_array(errors, "error bars") if is_concrete(errors) else errors
+    errors = errors[..., None] if count == 1 and errors.shape in (leading, leading[-1:]) else errors
+    if errors.shape not in ((*leading, count), (leading[-1], count), (count,)):
+        raise InputError(f"error bars have shape {errors.shape}, but {(*leading, count)} is needed")
+    if not is_concrete(errors):
+        return jnp.nan_to_num(errors, nan=1.0)
+    if (errors <= 0).any():
+        *_, row, sensor = np.argwhere(np.atleast_2d(errors) <= 0)[0]
+        raise InputError(f"the error bar {model.errors[sensor]!r} in row {row} must be above zero")
+    # Simulations may put a reading where the data have none, so those rows get a typical bar.
+    typical = np.ma.median(np.ma.masked_invalid(errors.reshape(-1, count)), 0).filled(1.0)
+    return np.where(np.isnan(errors), typical, errors)
+
+
+def as_window(model: Model, observations: Any, inputs: Any = None, **known: Any) -> Window:
+    """Check one window (time, *observation). Traced arrays are checked for shape alone.
+
+    `known` goes to `as_inputs`.
+    """
     if is_concrete(observations):
         observations = as_array(observations)
-        check_support(model, observations)
     shape = model.observation_shape
     if shape in ((), (1,)) and observations.shape[1:] in ((), (1,)) and observations.ndim:
         observations = observations.reshape(len(observations), *shape)
@@ -86,7 +177,9 @@ def as_window(model: Model, observations: Any, inputs: Any = None) -> Window:
             f"a window must have shape (time, *{shape}) with at least one step, "
             f"not {observations.shape}"
         )
-    inputs = as_inputs(model, inputs, observations.shape[:1])
+    if is_concrete(observations):
+        check_support(model, observations)
+    inputs = as_inputs(model, inputs, observations.shape[:1], **known)
     return Window(jnp.asarray(observations), jnp.asarray(inputs))
 
 
@@ -98,6 +191,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
 
 def for_window(model: Model, window: Window, inside: Prior) -> Model:
     """The model for one window. In a record's interior, the prior is `inside` and not its own."""
+    model = model.of_record(window.inputs[0])
     if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
         return model
     return replace(

@@ -8,8 +8,10 @@ guess's own spread, and no gradient passes through them.
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.model.linearize import misfit_near
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import steered_rollout
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Guess, Scaling
 
@@ -22,15 +24,11 @@ def data_pull(
     model: Model, state: jax.Array, scale: jax.Array, observed: jax.Array, inputs: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """A diagonal Kalman update of `state` in units of `scale`, and its gain in [0, 1)."""
-    noise = model.observation_noise
-    residual, push = jax.linearize(
-        lambda move: noise.residual(observed, model.predict(state + scale * move, inputs)),
-        jnp.zeros_like(state),
-    )
+    misfit = misfit_near(model, state, observed, inputs)
+    residual, push = jax.linearize(lambda move: misfit(state + scale * move), jnp.zeros_like(state))
     pull_back = jax.linear_transpose(push, state)
-    weight = noise.weight(residual) ** 2
-    information = jnp.abs(pull_back(weight * push(jnp.ones_like(state)))[0])
-    return -pull_back(weight * residual)[0] / (1 + information), information / (1 + information)
+    information = jnp.abs(pull_back(push(jnp.ones_like(state)))[0])
+    return -pull_back(residual)[0] / (1 + information), information / (1 + information)
 
 
 def gather_evidence(
@@ -44,18 +42,16 @@ def gather_evidence(
         each_step = jax.vmap(data_pull, (None, 0, 0, 0, 0))
         return jax.tree.map(_tame, each_step(model, path, scale, *window[:2]))
 
-    variance = (
-        0.0 if model.process_noise is None else model.process_noise.spread(mean.shape[1:]) ** 2
-    )
+    steps = (mean[:1], window.inputs[:1]) if model.steady_noise else (mean, window.inputs)
+    spreads = jax.vmap(lambda state, row: model.transition(state, row).spread(state.shape))(*steps)
+    variance = jnp.nan_to_num(jnp.roll(spreads, 1, 0)) ** 2
     nudge = _NUDGE + (1 - _NUDGE) * variance / (variance + scale**2)
     leash = 3 * scaling.state_scale + 10 * scale
 
     def forward(kicks: jax.Array) -> jax.Array:
-        def steer(
-            _: jax.Array, forecast: jax.Array, row: list[jax.Array]
-        ) -> tuple[jax.Array, None]:
+        def steer(_: jax.Array, step: Transition, row: list[jax.Array]) -> tuple[jax.Array, None]:
             target, rate, limit, kick = row
-            gap = jnp.clip(jnp.nan_to_num(forecast - target), -limit, limit)
+            gap = jnp.clip(jnp.nan_to_num(step.forecast - target), -limit, limit)
             return target + (1 - rate) * gap + kick, None
 
         rows = [values[1:] for values in (mean, nudge, leash, kicks)]

@@ -19,6 +19,7 @@ from prsmoother_jax.networks.interface import (
     Scaling,
     compress,
     standardized,
+    standardized_inputs,
 )
 from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound, wrap
 
@@ -132,7 +133,7 @@ class GridEncoder(nn.Module):
             time_as_channels(coarse),
             _far_field(jnp.concatenate([coarse[0], coarse.mean(0)], -1)),
         ]
-        inputs = compress((window.inputs - scaling.input_loc) / scaling.input_scale).ravel()
+        inputs = standardized_inputs(scaling, window.inputs).ravel()
         features.append(jnp.broadcast_to(inputs, (*coarse.shape[1:3], len(inputs))))
         hidden = self._u_net(dense(self.width)(jnp.concatenate(features, -1)), levels=3)
 

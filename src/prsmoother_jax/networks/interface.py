@@ -96,6 +96,11 @@ def standardized(
     return jnp.where(missing, 0.0, compress(values)), missing
 
 
+def standardized_inputs(scaling: Scaling, inputs: jax.Array) -> jax.Array:
+    """The columns of `inputs` (time, width) that networks see, near unit size."""
+    return compress((inputs[:, : len(scaling.input_loc)] - scaling.input_loc) / scaling.input_scale)
+
+
 def compress(values: jax.Array) -> jax.Array:
     """Nearly the identity up to 3, then like a square root, so outliers cannot swamp a network."""
     return values * jax.lax.rsqrt(jnp.sqrt(1 + (values / 6) ** 2))

@@ -16,6 +16,7 @@ from prsmoother_jax.networks.interface import (
     Scaling,
     compress,
     standardized,
+    standardized_inputs,
 )
 from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound
 
@@ -72,7 +73,7 @@ class SequenceEncoder(nn.Module):
             values = read_steps(hidden, self.fold, length, layout.channels * count)
             return values.reshape(length, *layout.shape, count)
 
-        inputs = compress((window.inputs - scaling.input_loc) / scaling.input_scale)
+        inputs = standardized_inputs(scaling, window.inputs)
         features = site_features(layout, *standardized(model, scaling, window.observations), inputs)
         hidden = dense(self.width)(fold_time(features, self.fold))
         hidden += self.param("position", nn.initializers.zeros, (len(hidden), 1, self.width))

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.grid import read_pixels
 from prsmoother_jax.networks.interface import Encoding, Layout, Scaling
@@ -30,7 +30,7 @@ def _guide(encoding: Encoding, outputs: jax.Array, gates: Any = None) -> Guide:
     return Guide(mean, scale, outputs[..., 1], 0.3 * outputs[..., 2], gates)
 
 
-def _combine(guide: Guide, gap: jax.Array, noise: Gaussian) -> tuple[jax.Array, jax.Array]:
+def _combine(guide: Guide, gap: jax.Array, noise: Transition) -> tuple[jax.Array, jax.Array]:
     """The product of the process noise and a Gaussian `gap` guide widths from the forecast."""
     relative = noise.spread(gap.shape) / guide.scale
     shift = noise.colour((gap + guide.offset) / (guide.scale * (1 + relative**2)), transpose=True)
@@ -59,7 +59,7 @@ class SequenceShock(nn.Module):
         return _guide(encoding, outputs, read_steps(hidden, self.fold, length, self.gain.num_gates))
 
     def __call__(
-        self, guide: Guide, previous: jax.Array, forecast: jax.Array, noise: Gaussian
+        self, guide: Guide, previous: jax.Array, forecast: jax.Array, noise: Transition
     ) -> tuple[jax.Array, jax.Array]:
         gap = (guide.target - forecast) / guide.scale
         coupled = self.gain(guide.gates, gap.reshape(-1, self.layout.channels))
@@ -78,6 +78,6 @@ class GridShock(nn.Module):
         return _guide(encoding, read_pixels(encoding.hidden, self.layout, self.patch, length, 3))
 
     def __call__(
-        self, guide: Guide, previous: jax.Array, forecast: jax.Array, noise: Gaussian
+        self, guide: Guide, previous: jax.Array, forecast: jax.Array, noise: Transition
     ) -> tuple[jax.Array, jax.Array]:
         return _combine(guide, (guide.target - forecast) / guide.scale, noise)

@@ -117,11 +117,11 @@ def from_array(
     check_record_size(leading[-1], math.prod(model.observation_shape))
     if stacked and inputs is not None and np.shape(inputs) == (leading[1], len(model.inputs)):
         inputs = np.broadcast_to(inputs, (*leading, len(model.inputs)))
-    inputs = as_inputs(model, inputs, leading)
+    inputs = as_inputs(model, inputs, leading, record=np.arange(leading[0]) if stacked else 0)
     if not on_disk:
         values = values.reshape(-1, leading[-1], *model.observation_shape)
         check_support(model, values if stacked else values[0])
-    inputs = inputs.reshape(len(values), leading[-1], len(model.inputs))
+    inputs = inputs.reshape(len(values), leading[-1], model.columns.width)
 
     time, step = None, None
     if times is not None:

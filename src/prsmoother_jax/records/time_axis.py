@@ -168,3 +168,17 @@ def extend_axis(
     day = last_day if (left <= 86400).all() else np.minimum(day, last_day)
     spans = (day + clock).astype(np.int64).astype("m8[s]")
     return starts + (spans.astype(object) if is_calendar(time) else spans)
+
+
+def model_times(time: np.ndarray, unit: float | str | None) -> np.ndarray:
+    """Times as a model sees them: numbers as given, and dates as `unit`s since 1970."""
+    if not is_dated(time):
+        return time.astype(np.float64)
+    size, monthly = _parse_step(unit if isinstance(unit, str) else "1D")
+    if is_calendar(time):
+        time = time - time[0].replace(
+            year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0
+        )
+    elif time.dtype.kind == "M":
+        time = time - np.datetime64("1970-01-01")
+    return _seconds(time) / (size * 365.25 / 12 * 86400 if monthly else size)

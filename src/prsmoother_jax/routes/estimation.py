@@ -18,7 +18,7 @@ from prsmoother_jax.errors import TrustWarning
 from prsmoother_jax.execution.batching import WindowSet, batches
 from prsmoother_jax.execution.devices import Devices
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import free_values, with_free_values
+from prsmoother_jax.model.parameters import free_values, log_prior, with_free_values
 from prsmoother_jax.model.priors import Prior
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.window import Window, for_window
@@ -64,7 +64,12 @@ def calibrate(
             for group, first in zip(groups, offsets, strict=False)
         ]
         evidence, modes = (np.concatenate(rows) for rows in zip(*parts, strict=True))
-        total = np.sum(evidence, dtype=np.float64)
+        total = float(np.sum(evidence, dtype=np.float64))
+        total += (
+            float(log_prior(model, unravel(jax.numpy.asarray(point, start.dtype))))
+            * len(indices)
+            / len(tiles)
+        )
         return (-total if np.isfinite(total) else 1e30), modes
 
     def cost(point: np.ndarray) -> float:

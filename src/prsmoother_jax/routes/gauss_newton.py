@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from prsmoother_jax.kernels.information_filter import Linearised, Policy, backward_pass
 from prsmoother_jax.kernels.square_root import log_det
+from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.linearize import (
     linear_misfit,
     linear_step,
-    process_factor,
+    prior_rows,
     value_and_jacobian,
 )
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import HALF_LOG_TWO_PI
 from prsmoother_jax.model.priors import EitherPrior, Normal
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.rollout import log_likelihood, steered_rollout
+from prsmoother_jax.model.sensor import HALF_LOG_TWO_PI
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 
 # A rough path goes wrong mostly near the window's ends, where it has data on one side only. So the
@@ -34,6 +35,7 @@ _FIRST_EXTRA_NOISE, _EXTRA_NOISE = 0.2, 0.1
 _STAGE_ITERATIONS = 3
 _STEP_SIZES = (1.0, 0.6, 0.3, 0.1, 0.02, 0.0)
 _FINAL_ITERATIONS = 15
+_LARGEST_SHOCK = 8.0  # At which noise that varies is linearised, however rough the path.
 
 
 class Mode(NamedTuple):
@@ -50,75 +52,123 @@ def linear_sensors(model: Model, window: Window, path: jax.Array) -> tuple[jax.A
     return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
 
 
+def linear_dynamics(
+    model: Model, path: jax.Array, inputs: jax.Array, floor: Any, batched: bool = False
+) -> tuple[jax.Array, ...]:
+    """The noise, Jacobians and defects of `Linearised` along `path` (time, d), and its shocks.
+
+    The process noise is raised to `floor` (d,). Unless `batched`, steps are taken one at a time.
+    """
+    size, shape = path.shape[1], model.state_shape
+    rows = (path[:-1], inputs[:-1], path[1:])
+
+    def each_step(function: Any) -> Any:
+        return (
+            jax.vmap(function)(*rows) if batched else jax.lax.map(lambda row: function(*row), rows)
+        )
+
+    def transition(state: jax.Array, inputs: jax.Array) -> Transition:
+        return model.transition(state.reshape(shape), inputs).at_least(floor)
+
+    if model.steady_noise:
+        forecasts, jacobians = each_step(lambda state, inputs, _: linear_step(model, state, inputs))
+        step, defects = transition(path[0], inputs[0]), path[1:] - forecasts
+        return step.factor, jacobians, defects, jax.vmap(step.whiten)(defects)
+
+    def one(state: jax.Array, inputs: jax.Array, following: jax.Array) -> tuple[jax.Array, ...]:
+        shock = transition(state, inputs).shock_to(following.reshape(shape)).ravel()
+        shock = jnp.clip(shock, -_LARGEST_SHOCK, _LARGEST_SHOCK)
+        reached, slopes = value_and_jacobian(
+            lambda both: transition(both[:size], inputs).apply(both[size:]),
+            jnp.append(state, shock),
+        )
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)  # As a square root's is, at zero.
+        noise = slopes[:, size:]
+        return noise, slopes[:, :size], following - reached + noise @ shock, shock
+
+    return each_step(one)
+
+
 def linearise(
     model: Model,
     window: Window,
     path: jax.Array,
-    noise: jax.Array,
+    floor: Any,
     sensors: Any = None,
-) -> Linearised:
-    """Linearise about `path`, given the process `noise` factor (d, d).
+    batched: bool = False,
+) -> tuple[Linearised, jax.Array, jax.Array]:
+    """The problem around `path` (time, d), with its first state's latent and its shocks.
 
-    `sensors` replaces the path's `linear_sensors`.
+    `sensors` replaces the path's `linear_sensors`. The rest are as for `linear_dynamics`.
     """
-    forecasts, jacobians = jax.lax.map(
-        lambda row: linear_step(model, *row), (path[:-1], window.inputs[:-1])
-    )
+    prior = model.prior
+    latent = prior.locate(path[0].reshape(prior.shape))
+    if not prior.plain:
+        path = path.at[0].set(prior.place(latent).ravel())
+    *dynamics, shocks = linear_dynamics(model, path, window.inputs, floor, batched)
     misfits, slopes = sensors or linear_sensors(model, window, path)
-    whitened, slope = value_and_jacobian(
-        lambda state: model.prior.whiten(state.reshape(model.state_shape)), path[0]
+    observed = jnp.concatenate([slopes, misfits[..., None]], -1)
+    noise, jacobians, defects = dynamics
+    rows = prior_rows(prior, latent.ravel())
+    return (
+        Linearised(noise, jacobians, defects, observed, rows, prior.slope(latent).ravel()),
+        latent,
+        shocks,
     )
-    return Linearised(
-        noise,
-        jacobians,
-        path[1:] - forecasts,
-        jnp.concatenate([slopes, misfits[..., None]], -1),
-        jnp.concatenate([slope, -whitened[:, None]], 1),
-    )
+
+
+def follow(
+    model: Model,
+    window: Window,
+    floor: Any,
+    latent: jax.Array,
+    rules: tuple[jax.Array, jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Roll out from `latent` under each step's reference, shock and gain: path, shocks and cost."""
+
+    def steer(previous: jax.Array, step: Transition, row: Any) -> tuple[jax.Array, jax.Array]:
+        reference, shift, gain = row
+        shock = shift + gain @ (previous.ravel() - reference)
+        return step.at_least(floor).apply(shock), shock
+
+    states, taken = steered_rollout(model, model.prior.place(latent), window.inputs, steer, rules)
+    log_density = model.prior.latent_log_prob(latent) + log_likelihood(model, states, window)
+    cost = 0.5 * jnp.sum(taken**2) - log_density
+    return states.reshape(len(states), -1), taken, jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
 
 def step_towards(
     model: Model,
     window: Window,
     path: jax.Array,
-    noise: jax.Array,
+    floor: Any,
     step_sizes: tuple[float, ...],
     sensors: Any = None,
     rough: Any = False,
 ) -> tuple[jax.Array, jax.Array, jax.Array, Policy]:
     """The paths, shocks and costs after a step of each size, and the policy that they follow.
 
-    `sensors` is as for `linearise`, and `rough` as for `backward_pass`.
+    `floor` and `sensors` are as for `linearise`, and `rough` as for `backward_pass`.
     """
-    problem = linearise(model, window, path, noise, sensors)
-    policy, defects = backward_pass(problem, rough), problem.defects
-    silent = jnp.diag(noise) == 0
-    shocks = solve_triangular(noise + jnp.diag(silent), defects.T, lower=True).T * ~silent
-    shape = model.state_shape
+    problem, latent, shocks = linearise(model, window, path, floor, sensors)
+    policy = backward_pass(problem, rough)
+    references = (
+        path[:-1] if model.prior.plain else path.at[0].set(model.prior.place(latent).ravel())[:-1]
+    )
 
-    def attempt(step_size: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        def steer(
-            previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]
-        ) -> tuple[jax.Array, jax.Array]:
-            reference, shift, gain = row
-            shock = shift + gain @ (previous.ravel() - reference)
-            return forecast + (noise @ shock).reshape(shape), shock
-
-        first = (path[0] + step_size * policy.first_shift).reshape(shape)
-        rows = (path[:-1], shocks + step_size * (policy.shifts - shocks), policy.gains)
-        states, taken = steered_rollout(model, first, window.inputs, steer, rows)
-        log_density = model.prior.log_prob(first) + log_likelihood(model, states, window)
-        cost = 0.5 * jnp.sum(taken**2) - log_density
-        return states.reshape(path.shape), taken, jnp.where(jnp.isnan(cost), jnp.inf, cost)
+    def attempt(size: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        moved = latent + size * policy.first_shift.reshape(latent.shape)
+        rules = (references, shocks + size * (policy.shifts - shocks), policy.gains)
+        return follow(model, window, floor, moved, rules)
 
     return *jax.vmap(attempt)(jnp.array(step_sizes)), policy
 
 
 def _improve(
-    model: Model, window: Window, path: jax.Array, noise: jax.Array, rough: jax.Array
+    model: Model, window: Window, path: jax.Array, floor: jax.Array, rough: jax.Array
 ) -> tuple[Mode, jax.Array]:
     """One iteration with a line search, and how much it lowered the cost."""
-    paths, taken, costs, policy = step_towards(model, window, path, noise, _STEP_SIZES, rough=rough)
+    paths, taken, costs, policy = step_towards(model, window, path, floor, _STEP_SIZES, rough=rough)
     # Where rounding hides the difference, the full step is the better one.
     best = jnp.argmin(costs.at[0].multiply(1 - 1e-6 * jnp.sign(costs[0])))
     return Mode(paths[best], taken[best], costs[best], policy), costs[-1] - costs[best]
@@ -143,8 +193,8 @@ def find_mode(
     shape, last = model.state_shape, stages + 1
     typical = jnp.median(spread, 0)
     # While the first observations are hidden, this keeps the first state from wandering.
-    anchor = Normal(path[0], 15 * typical, shape)
-    path, noise = path.reshape(len(path), -1), process_factor(model)
+    anchor = Normal(path[0], 15 * typical + TINY, shape)
+    path = path.reshape(len(path), -1)
     time = jnp.arange(len(path)).reshape(-1, *[1] * (window.observations.ndim - 1))
     observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time) + 1)
     off_centre = jnp.abs((time + 0.5) / observed_length - centre) / jnp.maximum(centre, 1 - centre)
@@ -154,14 +204,13 @@ def find_mode(
         final = stage == last
         visible = 1 - (1 - _FIRST_VISIBLE) * jnp.maximum(1 - stage / stages, 0)
         share = jnp.where(stage == 0, _FIRST_EXTRA_NOISE, _EXTRA_NOISE * ~final)
-        extra = jnp.maximum(share * typical.ravel() - jnp.diag(noise), 0)
         mode, gain = _improve(
             replace(model, prior=EitherPrior(visible < 1, anchor, model.prior, shape)),
             window._replace(
                 observations=jnp.where(off_centre < visible, window.observations, jnp.nan)
             ),
             mode.path,
-            noise + jnp.diag(extra),
+            share * typical.ravel(),
             ~final,
         )
         done = ~(gain > jnp.where(final, tolerance, max(1.0, 0.015 * path.size)))
@@ -170,7 +219,9 @@ def find_mode(
 
     steps, size = len(path) - 1, path.shape[1]
     matrices = jnp.zeros((steps, size, size))
-    blank = Policy(path[0], noise, path[1:], matrices, matrices, matrices)
+    square = jnp.zeros((size, size))
+    noise = square if model.steady_noise else matrices
+    blank = Policy(path[0], square, path[1:], matrices, matrices, matrices, noise, path[0])
     start = Mode(path, path[1:], jnp.zeros(()), blank)
     carry = (start, jnp.where(gradually, 0, last), jnp.array(0))
     return jax.lax.while_loop(lambda carry: carry[1] <= last, iterate, carry)[0]

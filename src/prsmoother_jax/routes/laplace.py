@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from prsmoother_jax.kernels.information_filter import Policy
+from prsmoother_jax.kernels.information_filter import Policy, by_step
 from prsmoother_jax.kernels.square_root import log_det, lower_root, triangular
+from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
-from prsmoother_jax.model.linearize import process_factor
+from prsmoother_jax.model.linearize import misfit_near
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import standard_log_prob
-from prsmoother_jax.model.rollout import residuals, shocked_rollout, step_keys
+from prsmoother_jax.model.rollout import shocked_rollout, step_keys
+from prsmoother_jax.model.sensor import standard_log_prob
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.gauss_newton import Mode, linear_sensors, step_towards
 from prsmoother_jax.routes.mode_search import Restart, best_mode
@@ -26,16 +28,17 @@ _CAPS = (np.inf, 6.0, 3.5, 2.0)
 _AVERAGING_PAIRS, _AVERAGING_ROUNDS, _AVERAGING_STEP = 12, 2, 0.7
 
 
-def _departures(draws: jax.Array, policy: Policy, noise: jax.Array) -> jax.Array:
+def _departures(draws: jax.Array, policy: Policy) -> jax.Array:
     """Map standard normal `draws` (time, d, n) through the policy and the linearised dynamics."""
 
-    def advance(away: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        jacobian, gain, factor, draw = row
+    def advance(away: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        jacobian, gain, factor, draw, own = row
+        noise = policy.noise if own is None else own
         away = jacobian @ away + noise @ (gain @ away + factor @ draw)
         return away, away
 
-    first = policy.first_factor @ draws[0]
-    rows = (policy.jacobians, policy.gains, policy.factors, draws[1:])
+    first = policy.first_slope[:, None] * policy.first_factor @ draws[0]
+    rows = (policy.jacobians, policy.gains, policy.factors, draws[1:], by_step(policy.noise))
     return jnp.concatenate([first[None], jax.lax.scan(advance, first, rows)[1]])
 
 
@@ -45,21 +48,26 @@ def _average_sensors(key: jax.Array, model: Model, window: Window, mode: Mode) -
     This is iterated posterior linearisation. Near a sensor's kink, the slope at the mode misplaces
     the mean and overstates what is known. It changes nothing for a linear sensor.
     """
-    noise = process_factor(model)
     draws = jax.random.normal(key, (*mode.path.shape, _AVERAGING_PAIRS), mode.path.dtype)
     linearised = functools.partial(linear_sensors, model, window)
 
     def move(_: jax.Array, mode: Mode) -> Mode:
-        half = jnp.moveaxis(_departures(draws, mode.policy, noise), 2, 0)
+        half = jnp.moveaxis(_departures(draws, mode.policy), 2, 0)
         paths = mode.path + jnp.concatenate([half, -half])
 
         def add(total: Any, path: jax.Array) -> tuple[Any, None]:
             return optax.tree.add_scale(total, 1 / len(paths), linearised(path)), None
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, mode.path))
-        sensors = jax.lax.scan(add, zeros, paths)[0]
+        if model.observation_noise.additive and not model.observation_noise.varies:
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, mode.path))
+            sensors = jax.lax.scan(add, zeros, paths)[0]
+        else:  # The curvature moves with the path too, so average the costs and not their rows.
+            sensors = tuple(
+                jnp.concatenate(list(rows), 1) / len(paths) ** 0.5
+                for rows in jax.vmap(linearised)(paths)
+            )
         (path,), (shocks,), (cost,), policy = step_towards(
-            model, window, mode.path, noise, (_AVERAGING_STEP,), sensors=sensors
+            model, window, mode.path, 0.0, (_AVERAGING_STEP,), sensors=sensors
         )
         return optax.tree.where(cost < jnp.inf, Mode(path, shocks, cost, policy), mode)
 
@@ -72,7 +80,9 @@ def _capped(mode: Mode, cap: jax.Array) -> Mode:
     Where a sensor saturates, the curvature at the mode promises more room than there is.
     """
     factor = mode.policy.first_factor
-    upper = triangular(jnp.concatenate([jnp.eye(len(factor)), factor / cap[:, None]]))
+    upper = triangular(
+        jnp.concatenate([jnp.eye(len(factor)), (mode.policy.first_slope / cap)[:, None] * factor])
+    )
     return mode._replace(policy=mode.policy._replace(first_factor=factor @ jnp.linalg.inv(upper)))
 
 
@@ -97,8 +107,12 @@ def _best_draws(
     return jax.lax.while_loop(lambda c: c[0] < len(_CAPS), tighten, (jnp.array(0), blank))[1]
 
 
+def _latent(model: Model, mode: Mode) -> jax.Array:
+    return model.prior.locate(mode.path[0].reshape(model.state_shape)).ravel()
+
+
 def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) -> jax.Array:
-    """A first state (d,) for a deterministic model, whose posterior is a thin, curved valley.
+    """A first latent (d,) for a deterministic model, whose posterior is a thin, curved valley.
 
     A Gaussian draw along the valley leaves its floor, and chaos amplifies the miss. So the draw is
     taken from loose directions to tight ones, each block recentred given those before. That is a
@@ -107,13 +121,17 @@ def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) ->
     factor = mode.policy.first_factor
     units = jnp.linalg.norm(factor, axis=1, keepdims=True)
     axes = factor @ jnp.linalg.svd(factor / units)[2].T
-    at_mode = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
-    weight = model.observation_noise.weight(at_mode)
+    prior, centre = model.prior, _latent(model, mode)
+
+    def misfit(
+        anchor: jax.Array, observed: jax.Array, inputs: jax.Array, state: jax.Array
+    ) -> jax.Array:
+        return misfit_near(model, anchor, observed, inputs)(state)
 
     def misfits(move: jax.Array) -> tuple[jax.Array, jax.Array]:
-        first = (mode.path[0] + axes @ move).reshape(model.state_shape)
-        states = shocked_rollout(model, first, window.inputs, None)
-        return model.prior.whiten(first), weight * residuals(model, states, window)
+        latent = (centre + axes @ move).reshape(model.state_shape)
+        states = shocked_rollout(model, prior.place(latent), window.inputs, None)
+        return prior.to_standard(latent), jax.vmap(misfit)(mode.path, *window[:2], states)
 
     central, pull_back = jax.vjp(misfits, jnp.zeros_like(draw))
     block = np.arange(len(draw)) * _BLOCKS // len(draw)
@@ -127,7 +145,7 @@ def _follow_valley(model: Model, window: Window, mode: Mode, draw: jax.Array) ->
         return move - jnp.nan_to_num(miss) + (block == number) * draw, None
 
     later = jnp.arange(1, _BLOCKS)
-    return mode.path[0] + axes @ jax.lax.scan(extend, draw * (block == 0), later)[0]
+    return centre + axes @ jax.lax.scan(extend, draw * (block == 0), later)[0]
 
 
 def draw_around(key: jax.Array, model: Model, window: Window, mode: Mode) -> Draw:
@@ -135,33 +153,33 @@ def draw_around(key: jax.Array, model: Model, window: Window, mode: Mode) -> Dra
     first_key, shock_key = jax.random.split(key)
     policy = mode.policy
     draw = jax.random.normal(first_key, mode.path.shape[1:], mode.path.dtype)
-    if model.process_noise is None:
+    if not model.noisy:
         first = _follow_valley(model, window, mode, draw).reshape(model.state_shape)
     else:
-        first = (mode.path[0] + policy.first_factor @ draw).reshape(model.state_shape)
+        first = (_latent(model, mode) + policy.first_factor @ draw).reshape(model.state_shape)
     log_initial = standard_log_prob(draw) - log_det(policy.first_factor)
 
-    def correct(previous: jax.Array, forecast: jax.Array, row: tuple[jax.Array, ...]) -> Correction:
+    def correct(previous: jax.Array, _: Transition, row: tuple[jax.Array, ...]) -> Correction:
         reference, shock, gain, factor = row
         return Correction(shock + gain @ (previous.ravel() - reference), factor)
 
     rows = (mode.path[:-1], mode.shocks, policy.gains, policy.factors)
-    noise = model.process_noise
-    return draw_corrected(shock_key, model, window, first, log_initial, noise, correct, rows)
+    return draw_corrected(shock_key, model, window, first, log_initial, correct, rows)
 
 
-def linear_spread(model: Model, policy: Policy) -> jax.Array:
+def linear_spread(policy: Policy) -> jax.Array:
     """Marginal standard deviations (time, d) under the linearised dynamics."""
-    noise = process_factor(model)
 
-    def advance(root: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        jacobian, gain, factor = row
+    def advance(root: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        jacobian, gain, factor, own = row
+        noise = policy.noise if own is None else own
         wide = jnp.concatenate([(jacobian + noise @ gain) @ root, noise @ factor], 1)
         return lower_root(wide), jnp.linalg.norm(wide, axis=1)
 
-    rows = (policy.jacobians, policy.gains, policy.factors)
-    later = jax.lax.scan(advance, policy.first_factor, rows)[1]
-    return jnp.concatenate([jnp.linalg.norm(policy.first_factor, axis=1)[None], later])
+    rows = (policy.jacobians, policy.gains, policy.factors, by_step(policy.noise))
+    first = policy.first_slope[:, None] * policy.first_factor
+    later = jax.lax.scan(advance, first, rows)[1]
+    return jnp.concatenate([jnp.linalg.norm(first, axis=1)[None], later])
 
 
 def laplace_summary(
@@ -176,17 +194,22 @@ def laplace_summary(
     """Refine from a rough `mean` and `std` (time, *state), and take `count` draws."""
     key, search_key, averaging_key = jax.random.split(key, 3)
     mode = best_mode(search_key, model, window, mean, std, restart)
-    if model.process_noise is not None:  # Without shocks, wider draws only leave the valley.
+    if model.noisy:  # Without shocks, wider draws only leave the valley.
         mode = _average_sensors(averaging_key, model, window, mode)
-    draws = _best_draws(step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel())
-    summary = summarize(model, window, draws)
+    draws = _best_draws(
+        step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel() + TINY
+    )
+    summary = summarize(key, model, window, draws)
     # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
     rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)
-    resolution = jnp.finfo(mean.dtype).eps * jnp.linalg.norm(mean / (summary.std + 1e-30))
+    resolution = jnp.finfo(mean.dtype).eps * jnp.linalg.norm(
+        jnp.where(summary.std > 0, mean / (summary.std + TINY), 0.0)
+    )
     exact = jnp.std(draws.log_weight) < 0.01 + rounding + jnp.minimum(3 * resolution, 1.0)
+    exact &= model.prior.gaussian and not model.positive  # Or only the latents are Gaussian.
 
     def analytic() -> tuple[jax.Array, ...]:
-        spread = linear_spread(model, mode.policy)
+        spread = linear_spread(mode.policy)
         return mode.path.reshape(mean.shape), spread.reshape(mean.shape), draws.log_weight.mean()
 
     moments = jax.lax.cond(exact, analytic, lambda: (summary.mean, summary.std, summary.elbo))

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import residuals
+from prsmoother_jax.model.rollout import misfits
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.gauss_newton import Mode, find_mode
 
@@ -22,8 +23,7 @@ Restart = Callable[[jax.Array], jax.Array]  # key -> another starting path (time
 
 def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
     """Whether no few steps in a row miss their observations by more than chance allows."""
-    misfits = residuals(model, mode.path.reshape(-1, *model.state_shape), window)
-    squares = (misfits * model.observation_noise.weight(misfits)) ** 2
+    squares = misfits(model, mode.path.reshape(-1, *model.state_shape), window) ** 2
     total, count = (
         jnp.convolve(part.reshape(len(part), -1).sum(1), jnp.ones(5))
         for part in (squares, 1.0 - jnp.isnan(window.observations))
@@ -51,7 +51,7 @@ def best_mode(
         return find_mode(model, window, start, std, centre=centre, stages=stages)
 
     def distance(path: jax.Array, other: jax.Array) -> jax.Array:
-        apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / typical
+        apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / (typical + TINY)
         return jnp.sqrt(jnp.mean(apart**2))
 
     def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:

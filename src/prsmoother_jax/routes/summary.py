@@ -8,7 +8,7 @@ import numpy as np
 
 from prsmoother_jax.model.corrections import Draw
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import residuals
+from prsmoother_jax.model.rollout import reading_scores
 from prsmoother_jax.model.window import Window
 
 
@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     samples: Any  # (draw, time, *state)
     elbo: Any
     log_weights: Any  # (any number of draws,)
-    residuals: Any  # (time, *observation) of the first sample, in noise units; NaN where missing
+    residuals: Any  # (time, *observation) of the first sample, as `reading_scores`
     exact: Any = False  # Whether this is the exact posterior of a linear-Gaussian model.
 
 
@@ -29,14 +29,9 @@ def is_usable(summary: Summary) -> bool:
     return bool(np.isfinite(summary.elbo) and np.isfinite(summary.std).all())
 
 
-def sample_residuals(model: Model, states: jax.Array, window: Window) -> jax.Array:
-    """Residuals of one path, with NaN where the observation is missing."""
-    return jnp.where(jnp.isnan(window.observations), jnp.nan, residuals(model, states, window))
-
-
-def summarize(model: Model, window: Window, draws: Draw) -> Summary:
+def summarize(key: jax.Array, model: Model, window: Window, draws: Draw) -> Summary:
     """Reduce draws on a leading axis."""
     mean = draws.states[0] + jnp.mean(draws.states - draws.states[0], 0)  # Exact near 1e5 too.
     std = jnp.sqrt(jnp.sum((draws.states - mean) ** 2, 0) / (len(draws.states) - 1))
-    misfit = sample_residuals(model, draws.states[0], window)
+    misfit = reading_scores(key, model, draws.states[0], window)
     return Summary(mean, std, draws.states, draws.elbo.mean(), draws.log_weight, misfit)

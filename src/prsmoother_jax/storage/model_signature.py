@@ -6,11 +6,14 @@ import jax
 import numpy as np
 
 from prsmoother_jax.execution.precision import full_precision
+from prsmoother_jax.model.composed_noise import noise_parts
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, is_learned
+from prsmoother_jax.model.noise import Scaled
+from prsmoother_jax.model.parameters import Learned, float_type, is_learned
 from prsmoother_jax.model.pytrees import path_name
 
 _SMALL = 8
+_PROBES = ("step", "observe", "the process noise", "the observation noise")
 
 
 def describe_structure(model: Model) -> dict[str, Any]:
@@ -25,12 +28,31 @@ def describe_structure(model: Model) -> dict[str, Any]:
         part = getattr(model, name)
         described[f"the {name.replace('_', ' ')}"] = part and type(part).__name__
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=is_learned):
-        kind = (
-            "fixed" if not is_learned(leaf) else "learned, positive" if leaf.positive else "learned"
-        )
-        shape = np.shape(leaf.value if is_learned(leaf) else leaf)
+        kind = _describe_learned(leaf) if is_learned(leaf) else "fixed"
+        shape = np.shape(leaf.value)[bool(leaf.records) :] if is_learned(leaf) else np.shape(leaf)
         described[path_name(path)] = kind + (f" with shape {shape}" if shape else "")
-    return described
+    # Each of these appears only if it is used, as runs from before it existed do not mention it.
+    parts = noise_parts(model.observation_noise)
+    optional = {
+        "the sensors' noises": [type(part).__name__ for part in parts[1:]],
+        "the error bars": list(model.errors),
+        "the state's fields": model.structure and list(model.structure.names),
+        "the positive entries": np.asarray(model.positive).tolist(),
+        "continuous time": model.continuous,
+    }
+    return described | {name: value for name, value in optional.items() if value}
+
+
+def _describe_learned(leaf: Learned) -> str:
+    bounded = not leaf.positive and any(np.isfinite(end).any() for end in leaf.bounds)
+    words = {
+        "learned": True,
+        "positive": leaf.positive,
+        "bounded": bounded,
+        "under a prior": leaf.prior is not None,
+        "by record": leaf.per_record,
+    }
+    return ", ".join(word for word, applies in words.items() if applies)
 
 
 def describe_values(model: Model) -> dict[str, list[float]]:
@@ -38,16 +60,28 @@ def describe_values(model: Model) -> dict[str, list[float]]:
     leaves = jax.tree.leaves_with_path(model, is_leaf=is_learned)
     values = {path_name(path): leaf.value if is_learned(leaf) else leaf for path, leaf in leaves}
     draw = _pattern(int(np.prod(model.state_shape)), 0).reshape(model.state_shape)
-    inputs = np.full(len(model.inputs), 0.5, float_type())
-    values["step"], values["observe"] = _probe(model, (0.4 * draw).astype(float_type()), inputs)
+    inputs = np.full(model.columns.width, 0.5, float_type())
+    model.columns.split(inputs).lower[:] = model.columns.split(inputs).upper[:] = np.nan
+    values |= _probe(model, (0.4 * draw).astype(float_type()), inputs)
     return {name: _digest(value) for name, value in values.items()}
 
 
 @jax.jit
 @full_precision
-def _probe(model: Model, draw: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _probe(model: Model, draw: jax.Array, inputs: jax.Array) -> dict[str, jax.Array]:
     state = model.prior.colour(draw)
-    return model.advance(state, inputs), model.predict(state, inputs)
+    probes = {"step": model.advance(state, inputs), "observe": model.predict(state, inputs)}
+    if not model.steady_noise:
+        probes["the process noise"] = model.transition(state, inputs).spread(state.shape)
+    if not isinstance(model.observation_noise, Scaled) or model.observation_noise.varies:
+        readings = (
+            jax.numpy.full(model.observation_shape, 1.0),
+            jax.numpy.full(model.observation_shape, 0.4),
+        )
+        probes["the observation noise"] = jax.numpy.stack(
+            [model.reading_log_prob(state, reading, inputs) for reading in readings]
+        )
+    return probes
 
 
 def _pattern(size: int, number: int) -> np.ndarray:
@@ -75,12 +109,12 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
 def first_value_difference(stored: dict[str, list[float]], model: Model) -> str | None:
     """The first of `describe_values` that differs beyond rounding, as a phrase."""
     current = describe_values(model)
-    for name in sorted(stored, key=lambda name: name in ("step", "observe")):
+    for name in sorted(stored, key=lambda name: name in _PROBES):
         before, now = np.array(stored[name]), np.array(current[name])
-        tolerance = 1e-4 if name in ("step", "observe") else 1e-5
+        tolerance = 1e-4 if name in _PROBES else 1e-5
         if np.allclose(before, now, 0, tolerance * np.abs(before).max(initial=0)):
             continue
-        if name in ("step", "observe"):
+        if name in _PROBES:
             return f"{name} computes something else than it did in the run"
         if before.size > _SMALL:
             return f"{name} has other values than in the run"

@@ -17,7 +17,7 @@ from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network
 from prsmoother_jax.families.smoother import FitRecord, Smoother
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, with_values
+from prsmoother_jax.model.parameters import float_type, for_records, learned_leaves, with_values
 from prsmoother_jax.model.pytrees import path_name
 from prsmoother_jax.networks.interface import Layout, Scaling
 from prsmoother_jax.storage import model_signature as signature
@@ -29,6 +29,7 @@ MANIFEST, WEIGHTS, LOG, CHECKPOINTS = "run.json", "weights.npz", "log.jsonl", "c
 
 def describe_run(model: Model, family: Family) -> dict[str, Any]:
     """The part of the manifest that says what was fitted."""
+    step: Any = model.step
     return {
         "format": FORMAT,
         "family": family.name,
@@ -36,7 +37,7 @@ def describe_run(model: Model, family: Family) -> dict[str, Any]:
         "length": family.length,
         "structure": signature.describe_structure(model),
         "values": signature.describe_values(model),
-    }
+    } | ({"substeps": step.substeps} if getattr(step, "chosen", False) else {})
 
 
 def read_manifest(directory: Path) -> dict[str, Any]:
@@ -192,6 +193,13 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         manifest["structure"], signature.describe_structure(model)
     )
     if difference is None:
+        for name, leaf in learned_leaves(model).items():
+            model = for_records(model, len(learned[name])) if leaf.per_record else model
+        step: Any = model.step
+        if "substeps" in manifest and getattr(step, "chosen", False):
+            model = dataclasses.replace(
+                model, step=dataclasses.replace(step, substeps=manifest["substeps"])
+            )
         model = with_values(model, learned)
         difference = signature.first_value_difference(manifest["values"], model)
     if difference:

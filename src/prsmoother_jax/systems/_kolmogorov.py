@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.spectral_priors import Spectral
+from prsmoother_jax.model.stepper import Stepper
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.systems._linear import identity
-from prsmoother_jax.systems.integrators import Stepper
 
 FORCING_WAVENUMBER = 4
 DRAG = 0.1
@@ -84,6 +84,8 @@ class _SpectralStep(Stepper):
     """Pseudo-spectral RK4. An integrating factor makes the linear terms exact at any viscosity."""
 
     rematerialize: bool
+
+    checked: ClassVar[bool] = False  # Too few substeps blow up at once, which is reported.
 
     def __call__(self, params: PyTree, vorticity: jax.Array) -> jax.Array:
         integrate = jax.checkpoint(self._integrate) if self.rematerialize else self._integrate

@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.kernels.small import cholesky, product
+from prsmoother_jax.model.frozen import call_with_inputs
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.model.window import check_count
+from prsmoother_jax.model.stepper import Stepper
+
+_MAX_DENSE = 64  # Above this many entries, an sde's noise is independent from entry to entry.
 
 
 def rk4(slope: Callable[[PyTree], PyTree], state: PyTree, size: float) -> PyTree:
@@ -33,38 +40,158 @@ def repeat(substep: Callable[[PyTree], PyTree], state: PyTree, count: int) -> Py
     return jax.lax.scan(body, state, length=count)[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class Stepper:
-    """A `step` that compares by value, so that equal models share compiled code."""
-
-    interval: float
-    substeps: int
-
-    def __post_init__(self) -> None:
-        check_count("substeps", self.substeps)
-        if not self.interval > 0:
-            raise InputError(f"the interval must be positive, not {self.interval}")
-
-    @property
-    def size(self) -> float:
-        """The length of one substep."""
-        return self.interval / self.substeps
+def _like(state: PyTree, rates: PyTree) -> PyTree:
+    """`rates` with the structure and the type of `state`."""
+    return jax.tree.map(lambda x, rate: jnp.asarray(rate, x.dtype), state, rates)
 
 
 @dataclasses.dataclass(frozen=True)
 class _OdeStep(Stepper):
     rhs: Callable[..., Any]
 
-    def __call__(self, params: PyTree, state: jax.Array, *inputs: jax.Array) -> jax.Array:
-        def slope(state: jax.Array) -> jax.Array:
-            return jax.numpy.asarray(self.rhs(params, state, *inputs), state.dtype)
+    def __call__(self, params: PyTree, state: PyTree, *inputs: jax.Array) -> PyTree:
+        def slope(state: PyTree) -> PyTree:
+            return _like(state, self.rhs(params, state, *inputs))
 
         return repeat(lambda state: rk4(slope, state, self.size), state, self.substeps)
 
+    def across(
+        self, params: PyTree, state: PyTree, inputs: jax.Array, span: jax.Array, clock: np.ndarray
+    ) -> tuple[PyTree, Any]:
+        def slope(state: PyTree, inputs: jax.Array) -> PyTree:
+            return _like(state, call_with_inputs(self.rhs, params, state, inputs))
 
-def ode(rhs: Callable[..., Any], interval: float, substeps: int = 5) -> Callable[..., jax.Array]:
+        return _integrate(slope, state, inputs, span, clock, self.substeps), None
+
+
+def _integrate(
+    slope: Callable[[PyTree, jax.Array], PyTree],
+    state: PyTree,
+    inputs: jax.Array,
+    span: Any,
+    clock: np.ndarray,
+    substeps: int,
+) -> PyTree:
+    """RK4 over `span`, while the `inputs` that are times move on at the rate `clock`."""
+
+    def timed(point: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+        return slope(point[0], inputs + clock * point[1]), jnp.ones_like(point[1])
+
+    start = (state, jnp.zeros((), inputs.dtype))
+    return repeat(lambda point: rk4(timed, point, span / substeps), start, substeps)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _SdeStep(Stepper):
+    """Integrates the mean, and the covariance of the equation linearised along it."""
+
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any]
+
+    stochastic: ClassVar[bool] = True
+
+    def _flat(self, params: PyTree, state: PyTree) -> tuple[Any, ...]:
+        """The state (d,), how to restore it, the drift (d,), and the diffusion (d,) or (d, n)."""
+        flat, restore = ravel_pytree(state)
+
+        def spread_over(rates: PyTree) -> jax.Array:
+            if hasattr(rates, "shape") or isinstance(rates, int | float):
+                rates = jax.tree.map(lambda _: rates, state)
+            rates = _like(state, rates)
+            return ravel_pytree(
+                jax.tree.map(lambda x, r: jnp.broadcast_to(r, x.shape), state, rates)
+            )[0]
+
+        def drift(point: jax.Array, inputs: jax.Array) -> jax.Array:
+            return spread_over(call_with_inputs(self.drift, params, restore(point), inputs))
+
+        def diffusion(point: jax.Array, inputs: jax.Array) -> jax.Array:
+            rates = call_with_inputs(self.diffusion, params, restore(point), inputs)
+            matrix = getattr(rates, "ndim", 0) == 2 and getattr(state, "ndim", 1) < 2
+            if matrix and len(rates) != len(flat):
+                raise InputError(f"a diffusion matrix needs {len(flat)} rows, not {len(rates)}")
+            return jnp.asarray(rates, flat.dtype) if matrix else spread_over(rates)
+
+        return flat, restore, drift, diffusion
+
+    def across(
+        self, params: PyTree, state: PyTree, inputs: jax.Array, span: jax.Array, clock: np.ndarray
+    ) -> tuple[PyTree, Any]:
+        flat, restore, drift, diffusion = self._flat(params, state)
+        size = len(flat)
+        dense = size <= _MAX_DENSE or jax.eval_shape(diffusion, flat, inputs).ndim == 2
+
+        def slope(moments: tuple[jax.Array, jax.Array], inputs: jax.Array) -> tuple[jax.Array, ...]:
+            (mean, covariance), rates = moments, diffusion(moments[0], inputs)
+            if not dense:
+                return drift(mean, inputs), rates**2
+            flow = product(jax.jacrev(drift)(mean, inputs), covariance)
+            added = product(rates, rates.T) if rates.ndim == 2 else jnp.diag(rates**2)
+            return drift(mean, inputs), flow + flow.T + added
+
+        start = (flat, jnp.zeros((size,) * (1 + dense), flat.dtype))
+        mean, covariance = _integrate(slope, start, inputs, span, clock, self.substeps)
+        variance = jnp.diag(covariance) if dense else covariance
+        scale = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+        if not dense or size == 1:
+            return restore(mean), scale * (variance > 0)
+        # One source of noise may drive several entries, which leaves the correlation singular.
+        diagonal = 1 + size * jnp.finfo(flat.dtype).eps ** 0.75
+        correlation = jnp.where(
+            np.eye(size, dtype=bool), diagonal, covariance / jnp.outer(scale, scale)
+        )
+        return restore(mean), (scale * (variance > 0))[:, None] * cholesky(
+            correlation, floor=diagonal - 1
+        )
+
+    def bend(
+        self, params: PyTree, state: PyTree, spread: PyTree, inputs: jax.Array, span: jax.Array
+    ) -> jax.Array:
+        (flat, _, drift, diffusion), move = self._flat(params, state), ravel_pytree(spread)[0]
+        move *= np.where(np.arange(len(flat)) % 2, -1, 1) if len(flat) > _MAX_DENSE else 1
+        centre, tangent = jax.jvp(lambda point: drift(point, inputs), (flat,), (move,))
+        # A large state's noise ignores the drift altogether, so there even its slope counts.
+        curve = drift(flat + move, inputs) - centre - tangent * (len(flat) <= _MAX_DENSE)
+        here, there = (diffusion(point, inputs) for point in (flat, flat + move))
+        moved = jnp.where(move != 0, jnp.abs(curve * span / jnp.where(move != 0, move, 1.0)), 0.0)
+        changed = jnp.abs(there - here) / (jnp.abs(there) + jnp.abs(here) + 1e-30)
+        return jnp.maximum(moved.max() / 2, changed.max())
+
+
+def ode(
+    rhs: Callable[..., Any], interval: float | None = None, substeps: int | None = None
+) -> Callable[..., Any]:
     """Make a `step` that integrates d(state)/dt = rhs(params, state[, inputs]) with RK4.
 
-    `rhs` returns the state's shape. Inputs are held constant over the `interval`.
+    `rhs` returns the state's shape. Inputs are held constant over a step.
+
+    Args:
+        interval: The length of a step. Without one, the record's own times give each length, and
+            an input called "time" runs on within the step.
+        substeps: By default 5 for a given `interval`, and otherwise as many as the run needs.
     """
-    return _OdeStep(interval, substeps, rhs)
+    chosen = interval is None and substeps is None
+    return _OdeStep(interval, 5 if substeps is None else substeps, rhs, chosen=chosen)
+
+
+def sde(
+    drift: Callable[..., Any],
+    diffusion: Callable[..., Any],
+    interval: float | None = None,
+    substeps: int | None = None,
+) -> Any:
+    """Make a `step` for the Ito equation dx = drift dt + diffusion dW, with its own noise.
+
+    Both take `(params, state[, inputs])`. `diffusion` returns a scale for each entry of the state,
+    or a matrix (d, n) for n sources of noise. A step is Gaussian, with the mean and covariance of
+    the equation linearised along the way, which is exact if it is linear.
+
+    Args:
+        interval: As for `ode`.
+        substeps: By default, as many as the run needs.
+    """
+    if not (callable(drift) and callable(diffusion)):
+        raise InputError("drift and diffusion must be functions of (params, state)")
+    return _SdeStep(
+        interval, 2 if substeps is None else substeps, drift, diffusion, chosen=substeps is None
+    )

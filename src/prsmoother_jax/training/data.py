@@ -11,7 +11,6 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.execution.devices import from_every_host
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import LogNormal
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.networks.interface import Layout, Scaling
 
@@ -31,9 +30,7 @@ class Statistics(NamedTuple):
 
 def additive(model: Model, values: np.ndarray) -> np.ndarray:
     """`Noise.transform` on the host."""
-    if isinstance(model.observation_noise, LogNormal):
-        return np.log(np.maximum(values, 1e-30))
-    return values
+    return model.observation_noise.transform(values)
 
 
 def gather_statistics(model: Model, tiles: WindowSet) -> Statistics:
@@ -96,12 +93,20 @@ def choose_scaling(
     shares = statistics.counts / np.maximum(statistics.counts.sum(axes), 1)
     centre = np.sum(shares * statistics.mean, axes)
     variance = np.sum(shares * (statistics.variance + (statistics.mean - centre) ** 2), axes)
-    noise = np.asarray(model.observation_noise.spread(shape), np.float64)
+    noise = np.asarray(_sensor_spread(model, loc.astype(float_type()), inputs[0, 0]), np.float64)
     spread = np.sqrt(np.maximum(variance, np.mean(noise**2, axes)))
+    spread = np.where(spread > 0, spread, 1.0)
 
-    inputs = inputs.reshape(math.prod(inputs.shape[:2]), -1).astype(np.float64)
+    inputs = inputs.reshape(math.prod(inputs.shape[:2]), -1)[:, : model.columns.features].astype(
+        np.float64
+    )
     input_loc, input_scale = inputs.mean(0), inputs.std(0)
     varies = input_scale > 1e-6 * np.abs(input_loc)
     input_scale = np.where(varies, input_scale, np.abs(input_loc) + (input_loc == 0))
     parts = (loc, scale, np.broadcast_to(centre, shape), np.broadcast_to(spread, shape))
     return Scaling(*(np.array(part, float_type()) for part in (*parts, input_loc, input_scale)))
+
+
+@jax.jit
+def _sensor_spread(model: Model, state: jax.Array, inputs: jax.Array) -> jax.Array:
+    return model.sensor(state, inputs)[0].spread(model.observation_shape)

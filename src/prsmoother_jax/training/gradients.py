@@ -13,8 +13,9 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import with_free_values
+from prsmoother_jax.model.parameters import log_prior, with_free_values
 from prsmoother_jax.model.pytrees import PyTree, replace
+from prsmoother_jax.model.rollout import log_likelihood, misfits
 from prsmoother_jax.model.simulation import draw_observations
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.training.optimizer import Packed, Packing
@@ -38,6 +39,7 @@ class Objective(NamedTuple):
     use_elbo: bool
     sleep_weight: float
     thinning: float
+    prior_share: float = 0.0  # Of the learned values' log-prior that falls to each real window.
 
 
 def with_trainable(smoother: Smoother, trainable: PyTree) -> Smoother:
@@ -97,14 +99,20 @@ def _window_loss(
     damped = row.states is not None and smoother.family.name != "mean_field"
     states, bound, *_ = draw_path(draw_key, smoother, window, encoding, damped)
     own = rough_guess_loss(smoother, encoding, jax.lax.stop_gradient(states))
+    own -= objective.prior_share * log_prior(smoother.model, trainable["free"])
     gain = bound - jnp.where(row.simulated, 0.0, own)
-    weight = 1.0 if row.states is None else _balance(smoother.model, observations, bound)
+    weight = 1.0 if row.states is None else _balance(smoother.model, window, states, bound)
     return objective.sleep_weight * loss - weight * gain, jnp.where(row.simulated, 0.0, bound)
 
 
-def _balance(model: Model, observations: jax.Array, bound: jax.Array) -> jax.Array:
+def _balance(model: Model, window: Window, states: jax.Array, bound: jax.Array) -> jax.Array:
     """A weight that keeps one badly fitted window from taking over its batch's clipped gradient."""
-    perfect = jax.vmap(model.observation_noise.log_prob)(observations, observations).sum()
+    observations, noise = window.observations, model.observation_noise
+    if noise.additive and not (noise.varies or model.errors):
+        perfect = jax.vmap(noise.log_prob)(observations, observations).sum()
+    else:
+        squares = jnp.minimum(misfits(model, states, window) ** 2, 100.0)
+        perfect = log_likelihood(model, states, window) + 0.5 * jnp.sum(squares)
     entries = jnp.sum(~jnp.isnan(observations)) + math.prod(model.state_shape)
     return jax.lax.stop_gradient(1 / jnp.maximum((perfect - bound) / (_HARD_WINDOW * entries), 1))
 

@@ -46,7 +46,9 @@ def prepare(
     devices = Devices.for_batch(options.batch_size // options.accumulate)
     generator = np.random.default_rng([*seed, _START])
     key = jax.random.key(int(generator.integers(2**31)))
-    sample = np.linspace(0, len(data.tiles) - 1, min(len(data.tiles), 256 if model.inputs else 1))
+    sample = np.linspace(
+        0, len(data.tiles) - 1, min(len(data.tiles), 256 if model.columns.width else 1)
+    )
     inputs = data.tiles.take(sample.astype(int)).inputs
     simulator = Simulator(devices, data, options)
     pool, chains = simulator.draw(generator, model, simulator.start_chains(generator, model))

@@ -149,7 +149,9 @@ class Trainer:
         sign: float,
     ) -> tuple[TrainState, jax.Array]:
         options = self.options
-        objective = Objective(use_elbo, options.simulation_weight, options.thinning)
+        priors = any(leaf.has_prior for leaf in learned_leaves(self.template.model).values())
+        share = priors / len(self.data.tiles)
+        objective = Objective(use_elbo, options.simulation_weight, options.thinning, share)
         draws = _Draws.make(generator, options.batch_size, self.data, pool)
         total = None
         for rows in np.split(np.arange(options.batch_size), options.accumulate):

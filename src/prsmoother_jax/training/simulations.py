@@ -10,7 +10,8 @@ import numpy as np
 from prsmoother_jax.errors import FitError
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import rollout
+from prsmoother_jax.model.parameters import resolve
+from prsmoother_jax.model.rollout import random_rollout
 from prsmoother_jax.model.simulation import draw_start
 from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.options import Training
@@ -54,7 +55,7 @@ class Simulator(NamedTuple):
         count = min(options.round_steps * options.batch_size, max(_POOL_VALUES // size, 1))
         count = self._round_up(max(count, 8)) if chains is None else len(chains)
         inputs = np.zeros((count, windows.length, 0), np.float32)
-        if model.inputs:
+        if model.columns.width:
             inputs = windows.take(generator.integers(len(windows), size=count)).inputs
         keys = draw_key_data(generator, count)
 
@@ -112,7 +113,7 @@ def _start(model: Model, row: tuple[jax.Array, ...]) -> jax.Array:
 
 def _mean_observation(model: Model, windows: jax.Array, inputs: jax.Array) -> jax.Array:
     predicted = jax.vmap(jax.vmap(model.predict), (0, None))(windows, inputs).mean((0, 1))
-    return predicted if model.bias is None else predicted - jax.tree.leaves(model.bias)[0]
+    return predicted if model.bias is None else predicted - resolve(model.of_record(inputs[0]).bias)
 
 
 def _fresh(model: Model, row: tuple[jax.Array, ...], lead: int) -> tuple[jax.Array, jax.Array]:
@@ -122,8 +123,8 @@ def _fresh(model: Model, row: tuple[jax.Array, ...], lead: int) -> tuple[jax.Arr
     first = draw_start(start_key, model, inputs[0])
     if lead:
         earlier = inputs[jnp.arange(lead + 1) % len(inputs)]
-        first = rollout(model, first, lead + 1, key=lead_key, inputs=earlier)[delay]
-    windows = rollout(model, first, len(inputs), key=key, inputs=inputs)[None]
+        first = random_rollout(lead_key, model, first, earlier)[delay]
+    windows = random_rollout(key, model, first, inputs)[None]
     return windows, _mean_observation(model, windows, inputs)
 
 
@@ -133,12 +134,14 @@ def _continued(model: Model, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...
     length = len(inputs)
     key, symmetry_key = jax.random.split(as_key(key))
     repeated = inputs[jnp.arange(_WINDOWS_PER_CHAIN * length + 1) % length]
-    path = rollout(model, first, len(repeated), key=key, inputs=repeated)
+    path = random_rollout(key, model, first, repeated)
     windows = path[:-1].reshape(_WINDOWS_PER_CHAIN, length, *first.shape)
     if model.symmetry is not None:
         # Copies may start at any step, unless they must stay in phase with the inputs.
         starts = np.linspace(0, len(path) - length - 1, _SYMMETRIC_COPIES * _WINDOWS_PER_CHAIN)
-        starts = starts.astype(int) // length * length if model.inputs else starts.astype(int)
+        starts = (
+            starts.astype(int) // length * length if model.columns.width else starts.astype(int)
+        )
         windows = jnp.stack([path[start : start + length] for start in starts])
         windows = jax.vmap(model.symmetry)(jax.random.split(symmetry_key, len(windows)), windows)
     return windows, _mean_observation(model, windows, inputs), path[-1]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.execution.precision import layer_precision
-from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.networks.interface import Encoding, Guess, Layout
 from prsmoother_jax.networks.layers import dense, soft_bound
 
@@ -49,7 +49,7 @@ class IsotropicShock(nn.Module):
     """Bound a correction, and pair it with one learned spread, sigma_S, that starts at 0.01."""
 
     @nn.compact
-    def __call__(self, correction: jax.Array, noise: Gaussian) -> tuple[jax.Array, jax.Array]:
+    def __call__(self, correction: jax.Array, noise: Transition) -> tuple[jax.Array, jax.Array]:
         log_spread = self.param("log_sigma", nn.initializers.constant(jnp.log(0.01)), ())
         spread = noise.spread(correction.shape)
         log_ratio = jnp.where(spread > 0, log_spread - jnp.log(jnp.where(spread > 0, spread, 1)), 0)

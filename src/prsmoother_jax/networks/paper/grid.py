@@ -10,7 +10,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.flows import Flow, Layer, coupling_layer
 from prsmoother_jax.networks.grid import from_patches, time_as_channels, to_patches
@@ -30,7 +30,9 @@ from prsmoother_jax.networks.sequence import site_features
 def _frames(layout: Layout, values: jax.Array, missing: jax.Array, window: Window) -> jax.Array:
     if not layout.on_sites(values.shape[1:]):
         raise InputError("the paper's 2-D networks need observations on the grid, NaN where absent")
-    return site_features(layout, scaled(values, missing), missing, window.inputs / INPUT_UNIT)
+    return site_features(
+        layout, scaled(values, missing), missing, jnp.nan_to_num(window.inputs) / INPUT_UNIT
+    )
 
 
 class VisionEncoder(nn.Module):
@@ -144,7 +146,7 @@ class ConvShock(nn.Module):
         return self.merge(jnp.concatenate([features, future, time], -1))
 
     def __call__(
-        self, context: jax.Array, previous: jax.Array, forecast: jax.Array, noise: Gaussian
+        self, context: jax.Array, previous: jax.Array, forecast: jax.Array, noise: Transition
     ) -> tuple[jax.Array, jax.Array]:
         state = previous.reshape(*self.layout.sites, -1) / INPUT_UNIT
         correction = self.head(jnp.concatenate([state, context], -1))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.flows import Flow, Layer, affine, coupling_layer
 from prsmoother_jax.networks.interface import Encoding, Layout, Scaling, unbiased
@@ -40,7 +40,7 @@ class ConvEncoder(nn.Module):
     @nn.compact
     def __call__(self, model: Model, scaling: Scaling, window: Window) -> Encoding:
         values, missing = unbiased(model, window.observations)
-        inputs = window.inputs / INPUT_UNIT
+        inputs = jnp.nan_to_num(window.inputs) / INPUT_UNIT
         features = site_features(self.layout, scaled(values, missing), missing, inputs)
         sites = self.layout.sites[0]
         hidden = features.swapaxes(0, 1).reshape(sites, -1)
@@ -144,12 +144,16 @@ class MlpShock(nn.Module):
         length = len(window.observations)
         observations = window.observations.reshape(length, -1)
         missing = jnp.isnan(observations)
-        features = [scaled(observations, missing), missing, window.inputs / INPUT_UNIT]
+        features = [
+            scaled(observations, missing),
+            missing,
+            jnp.nan_to_num(window.inputs) / INPUT_UNIT,
+        ]
         time = jnp.arange(1, length + 1)[:, None] / length
         return jnp.concatenate([self.future(jnp.concatenate(features, -1)), time], -1)
 
     def __call__(
-        self, context: jax.Array, previous: jax.Array, forecast: jax.Array, noise: Gaussian
+        self, context: jax.Array, previous: jax.Array, forecast: jax.Array, noise: Transition
     ) -> tuple[jax.Array, jax.Array]:
         hidden = jnp.concatenate([previous.ravel() / INPUT_UNIT, context])
         for layer in self.inner:

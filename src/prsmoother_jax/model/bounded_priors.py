@@ -1,0 +1,169 @@
+"""First states that are not Gaussian, and may be confined to an interval."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model import distributions
+from prsmoother_jax.model.bounds import TINY, confine, log_slope, release
+from prsmoother_jax.model.parameters import float_type, resolve
+from prsmoother_jax.model.priors import Prior
+from prsmoother_jax.model.pytrees import assign, derived, hashable, pytree, static
+from prsmoother_jax.model.sensor import HALF_LOG_TWO_PI
+
+
+class _Bounded(Prior):
+    """A latent that `confine` maps into `bounds`."""
+
+    @property
+    def plain(self) -> bool:
+        return False
+
+    @property
+    def gaussian(self) -> bool:
+        return False
+
+    def _bounds(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _centre_and_width(self) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def place(self, latent: jax.Array) -> jax.Array:
+        return confine(latent, *self._bounds())
+
+    def locate(self, state: jax.Array) -> jax.Array:
+        (low, high), (centre, width) = self._bounds(), self._centre_and_width()
+        beyond = centre + jnp.where(state <= np.asarray(low), -2, 2) * width
+        inside = (state > np.asarray(low)) & (state < np.asarray(high))
+        return jnp.where(inside, release(state, low, high), beyond).astype(state.dtype)
+
+    def from_standard(self, draw: jax.Array) -> jax.Array:
+        centre, width = self._centre_and_width()
+        return centre + width * draw
+
+    def to_standard(self, latent: jax.Array) -> jax.Array:
+        centre, width = self._centre_and_width()
+        return (latent - centre) / width
+
+    def log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(jnp.broadcast_to(self._centre_and_width()[1], self.shape)))
+
+
+@pytree
+class From(_Bounded):
+    """Any continuous `distribution` from distrax, NumPyro or TensorFlow Probability.
+
+    `shape` is the state's. By default it is the distribution's own, or (1,) for a scalar; a larger
+    one repeats the distribution independently.
+    """
+
+    distribution: Any = static()
+    shape: tuple[int, ...] = static(default=None)
+    measured: tuple[Any, ...] = derived(default=())  # Bounds, centre and width.
+
+    def __post_init__(self) -> None:
+        distributions.check_distribution(self.distribution, "the argument of priors.From")
+        own = distributions.own_shape(self.distribution)
+        given: Any = self.shape
+        shape = (own or (1,)) if given is None else tuple(map(int, np.atleast_1d(given)))
+        if np.prod(own) > 1 and own != shape[len(shape) - len(own) :]:
+            raise InputError(f"a distribution of shape {own} does not fit a state of shape {shape}")
+        with jax.ensure_compile_time_eval():
+            key = jax.random.key(0)  # The draws only choose units, so any will do.
+            draws = np.asarray(
+                jax.jit(lambda key: distributions.draw(self.distribution, key, (512,)))(key)
+            )
+        if np.all(draws == np.rint(draws)) and np.abs(draws).max() < 1e6:
+            raise InputError("the first state needs a continuous distribution")
+        points = np.quantile(draws, [0.16, 0.5, 0.84], 0)
+        bounds = distributions.support(self.distribution, points[1])
+        with jax.ensure_compile_time_eval():
+            low, centre, high = np.asarray(jax.jit(lambda x: release(x, *bounds))(points))
+        measured = (*bounds, centre, (high - low) / 2)
+        assign(self, shape=shape, measured=tuple(map(hashable, measured)))
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.measured[0], self.measured[1]
+
+    def _centre_and_width(self) -> tuple[Any, Any]:
+        return np.asarray(self.measured[2], float_type()), np.asarray(
+            self.measured[3], float_type()
+        )
+
+    def log_prob(self, state: jax.Array) -> jax.Array:
+        low, high = map(np.asarray, self._bounds())
+        total = jnp.sum(distributions.log_density(self.distribution, state))
+        return jnp.where(jnp.all((state >= low) & (state <= high)), total, -jnp.inf)
+
+    def latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        # Far enough out, rounding would put the state on its bound, where it may have no density.
+        two_sided = np.isfinite(self._bounds()[0]) & np.isfinite(self._bounds()[1])
+        state = self.place(jnp.where(two_sided, jnp.clip(latent, -12, 12), latent))
+        density = jnp.sum(distributions.log_density(self.distribution, state))
+        return density + jnp.sum(log_slope(latent, *self._bounds()))
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        return distributions.draw_shaped(self.distribution, key, self.shape)
+
+    def kept_positive(self, positive: np.ndarray) -> Prior:
+        allowed = np.all(~positive | (np.asarray(self._bounds()[0]) >= 0))
+        return self if allowed else super().kept_positive(positive)
+
+
+@pytree
+class Truncated(_Bounded):
+    """Independent Gaussian entries, some `known`, and some `cut` off below zero."""
+
+    mean: Any
+    scale: Any
+    shape: tuple[int, ...] = static()
+    known: Any = static()
+    cut: Any = static()
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return np.where(self.cut, 0.0, -np.inf), np.inf
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        return resolve(self.mean), jnp.where(np.asarray(self.known), 1.0, resolve(self.scale))
+
+    def _quantile(self, draw: jax.Array) -> jax.Array:
+        """The value that is as far into this distribution as `draw` is into a standard normal."""
+        mean, scale = self._moments()
+        kept = mean - scale * ndtri(jnp.clip(ndtr(-draw) * ndtr(mean / scale), TINY, 1 - 1e-7))
+        return jnp.where(np.asarray(self.cut), jnp.maximum(kept, TINY), mean + scale * draw)
+
+    def _centre_and_width(self) -> tuple[Any, Any]:
+        ones = jnp.ones(self.shape)
+        low, centre, high = (release(self._quantile(n * ones), *self._bounds()) for n in (-1, 0, 1))
+        return centre, (high - low) / 2
+
+    def place(self, latent: jax.Array) -> jax.Array:
+        return jnp.where(np.asarray(self.known), resolve(self.mean), super().place(latent))
+
+    def locate(self, state: jax.Array) -> jax.Array:
+        return jnp.where(np.asarray(self.known), resolve(self.mean), super().locate(state))
+
+    def _terms(self, values: jax.Array) -> jax.Array:
+        mean, scale = self._moments()
+        terms = -0.5 * ((values - mean) / scale) ** 2 - jnp.log(scale) - HALF_LOG_TWO_PI
+        return terms - jnp.where(np.asarray(self.cut), log_ndtr(mean / scale), 0.0)
+
+    def log_prob(self, state: jax.Array) -> jax.Array:
+        terms = jnp.where(np.asarray(self.cut) & (state <= 0), -jnp.inf, self._terms(state))
+        return jnp.sum(jnp.where(np.asarray(self.known), 0.0, terms))
+
+    def latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        bounds = self._bounds()
+        return jnp.sum(self._terms(confine(latent, *bounds)) + log_slope(latent, *bounds))
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        state = self._quantile(jax.random.normal(key, self.shape, float_type()))
+        return jnp.where(np.asarray(self.known), resolve(self.mean), state)
+
+    def kept_positive(self, positive: np.ndarray) -> Prior:
+        return self

@@ -1,0 +1,310 @@
+"""Turning what a user wrote into a checked, traced model."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.columns import Columns
+from prsmoother_jax.model.composed_noise import BySensor, Custom, as_noise, noise_parts
+from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.noise import Gaussian, Scaled
+from prsmoother_jax.model.parameters import (
+    Fixed,
+    Learned,
+    as_float,
+    float_type,
+    learned_leaves,
+    of_record,
+    resolve,
+)
+from prsmoother_jax.model.priors import Prior
+from prsmoother_jax.model.pytrees import PyTree, assign, hashable, is_concrete, path_name
+from prsmoother_jax.model.sensor import check_broadcasts
+from prsmoother_jax.model.stepper import Stepper
+from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior
+
+if TYPE_CHECKING:
+    from prsmoother_jax.model.model import Model
+
+_GEOMETRY_RANKS = {"vector": None, "ring": (1, 2), "grid": (2, 3)}
+
+
+def build(model: "Model") -> None:
+    """Fill in and check a model that is under construction."""
+    assign(model, params=_as_params(model.params), inputs=_as_names(model.inputs, "inputs"))
+    for name in ("sensors", "states"):
+        if getattr(model, name) is not None:
+            assign(model, **{name: _as_names(getattr(model, name), name)})
+    if model.bias is not None:
+        assign(model, bias=as_float(model.bias, "the bias"))
+    if model.sensor_mask is not None and is_concrete(model.sensor_mask):
+        assign(model, sensor_mask=np.asarray(model.sensor_mask, bool))
+    if not isinstance(model.spin_up, int) or model.spin_up < 0:
+        raise InputError(f"spin_up must be a whole number of steps, not {model.spin_up!r}")
+    _settle_state(model)
+    _settle_process_noise(model)
+    _settle_observation_noise(model)
+    _trace(model)
+    _check_shapes(model)
+    _trace_the_rest(model)
+
+
+def run_step(
+    model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
+) -> tuple[jax.Array, Any]:
+    """The user's `step` on a flat state, and the root of the noise that it adds itself, if any."""
+    step: Any = model.step
+    arguments, root = (resolve(params), model.unflatten(state)), None
+    if model.continuous or getattr(step, "stochastic", False):
+        clock = np.array([name == "time" for name in model.inputs], state.dtype)
+        span = span[0] if model.continuous else step.interval
+        following, root = step.across(*arguments, inputs, span, clock)
+    else:
+        following = step(*arguments, *([inputs] if model.inputs else []))
+    if model.structure is not None:
+        following = model.structure.flatten(following, "what step returns")
+    return jnp.asarray(following, state.dtype), root
+
+
+def run_observe(
+    model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
+) -> jax.Array:
+    """The user's `observe` on a flat state. A dictionary is laid out in the order of `sensors`."""
+    seen = model.observe(
+        resolve(params), model.unflatten(state), *([inputs] if model.inputs else [])
+    )
+    if isinstance(seen, dict) and model.sensors and set(seen) == set(model.sensors):
+        seen = tuple(seen[name] for name in model.sensors)
+    elif isinstance(seen, dict) and len(seen) > 1:
+        raise InputError(f"it returns a dictionary, so set sensors={tuple(seen)} to give an order")
+    if isinstance(seen, dict | tuple | list) and (
+        isinstance(seen, dict) or model.structure is not None or model.sensors
+    ):
+        seen = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(seen)])
+    return jnp.asarray(seen, state.dtype)
+
+
+def _as_params(params: PyTree) -> PyTree:
+    def convert(path: jax.tree_util.KeyPath, leaf: Any, in_module: bool = False) -> Any:
+        if isinstance(leaf, Fixed | Learned):
+            return leaf
+        if callable(leaf) and not jax.tree_util.all_leaves([leaf]):
+            inside = functools.partial(convert, in_module=True)
+            return jax.tree.map_with_path(
+                inside, leaf, is_leaf=lambda x: isinstance(x, Fixed | Learned)
+            )
+        if callable(leaf) or (in_module and isinstance(leaf, int | str)):
+            return Fixed(leaf)
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind in "biu":
+            return leaf
+        return leaf if isinstance(leaf, int) else as_float(leaf, f"params.{path_name(path)}")
+
+    return jax.tree.map_with_path(
+        convert, params, is_leaf=lambda node: isinstance(node, Fixed | Learned) or callable(node)
+    )
+
+
+def _as_names(names: Any, what: str) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else names
+    if not np.iterable(names) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what} must be a sequence of names, not {names!r}")
+    names = tuple(names)
+    if len({name.casefold() for name in names}) < len(names):
+        raise InputError(f"{what} must have distinct names, whatever their letter case")
+    return names
+
+
+def _settle_state(model: "Model") -> None:
+    prior = model.prior if isinstance(model.prior, Prior) else JoinedPrior.of(model.prior)
+    assign(model, prior=prior, structure=getattr(prior, "structure", None))
+    shape, positive = prior.shape, model.positive
+    if model.geometry not in _GEOMETRY_RANKS:
+        raise InputError(f"geometry must be vector, ring or grid, not {model.geometry!r}")
+    if model.structure is not None and model.geometry != "vector":
+        raise InputError(f"a {model.geometry} state is one array; put its variables on a last axis")
+    if (ranks := _GEOMETRY_RANKS[model.geometry]) and len(shape) not in ranks:
+        raise InputError(f"a {model.geometry} state has {ranks[0]} or {ranks[1]} axes, not {shape}")
+    if model.states is not None and len(model.states) != math.prod(shape):
+        raise InputError(f"{len(model.states)} states are named, but the state has shape {shape}")
+    if np.asarray(positive).dtype.kind == "U":
+        wanted = set(_as_names(positive, "positive"))
+        fields = [name.partition("[")[0] for name in model.state_names or ()]
+        if unknown := wanted - set(fields):
+            raise InputError(f"positive names {', '.join(sorted(unknown))}, which the state lacks")
+        positive = np.reshape([field in wanted for field in fields], shape)
+    if np.asarray(positive).dtype != bool:
+        raise InputError(f"positive must be True, booleans or names, not {positive!r}")
+    check_broadcasts(np.asarray(positive), shape, "positive")
+    assign(model, positive=hashable(positive))
+    if model.positive:
+        assign(model, prior=prior.kept_positive(np.broadcast_to(positive, shape)))
+
+
+def _settle_process_noise(model: "Model") -> None:
+    noise, structure = model.process_noise, model.structure
+    if noise is not None and getattr(model.step, "stochastic", False):
+        raise InputError("an sde brings its own noise, so leave out process_noise")
+    if noise is not None and model.continuous:
+        raise InputError(
+            "process_noise is added once a step, however long it is; for uneven times use "
+            "sde(drift, diffusion) as the step"
+        )
+    if isinstance(noise, Gaussian | JoinedNoise | None):
+        return
+    if structure is not None and isinstance(noise, dict) and set(noise) <= set(structure.names):
+        parts = [noise.get(name) for name in structure.names]
+    else:
+        parts = [noise] if structure is None else structure.fields(noise, "process_noise")
+    if structure is None or not all(isinstance(part, Gaussian | None) for part in parts):
+        raise InputError(
+            "process_noise must be noise.Gaussian or None; for multiplicative noise, give it a "
+            "scale such as lambda params, x: 0.1 * x, and set positive=True"
+        )
+    assign(
+        model, process_noise=JoinedNoise(dict(zip(structure.names, parts, strict=True)), structure)
+    )
+
+
+def _settle_observation_noise(model: "Model") -> None:
+    noise = as_noise(model.observation_noise)
+    if isinstance(noise, BySensor):
+        sensors = model.sensors or tuple(noise.parts)
+        if set(sensors) != set(noise.parts):
+            raise InputError(
+                f"the sensors are {', '.join(sensors)}, but the observation noise is given for "
+                f"{', '.join(noise.parts)}"
+            )
+        noise = BySensor({name: noise.parts[name] for name in sensors})
+        assign(model, sensors=sensors)
+    errors = (model.errors,) if isinstance(model.errors, str) else tuple(model.errors or ())
+    if not all(isinstance(name, str | None) for name in errors):
+        raise InputError(f"errors must name a column, or None, for each sensor, not {errors!r}")
+    own = list(noise.parts.values()) if isinstance(noise, BySensor) else [noise] * len(errors)
+    for name, part in zip(errors, own, strict=False):
+        if name and not any(isinstance(inner, Scaled) for inner in noise_parts(part)):
+            raise InputError(f"the error bars {name!r} belong to a noise that has no scale")
+    assign(model, observation_noise=noise, errors=errors)
+
+
+def _blank(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, float_type())
+
+
+def _frozen(what: str, function: Callable[..., Any], owner: Any, *examples: PyTree) -> Frozen:
+    try:
+        return Frozen(function, owner, *examples)
+    except Exception as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{what}: {kind}{str(error).strip().partition(chr(10))[0]}") from error
+
+
+def _trace(model: "Model") -> None:
+    def like(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf))
+
+    params = jax.tree.map(like, of_record(model.params, 0))
+    examples = (
+        params,
+        _blank(*model.state_shape),
+        _blank(len(model.inputs)),
+        _blank(int(model.continuous)),
+    )
+    signature = "(params, state, inputs)" if model.inputs else "(params, state)"
+    step, observe = (
+        _frozen(
+            f"{name}{signature} failed under jax.jit on a state of shape {model.state_shape}",
+            functools.partial(run, model),
+            getattr(model, name),
+            *examples,
+        )
+        for name, run in (("step", run_step), ("observe", run_observe))
+    )
+    if (stepped := step.shapes[0].shape) != model.state_shape:
+        raise InputError(
+            f"step turns a state of shape {model.state_shape} into one of shape {stepped}"
+        )
+    count = math.prod(observe.shapes.shape)
+    limits = count * model.censored
+    by_record = any(leaf.per_record for leaf in learned_leaves(model).values())
+    widths = (
+        len(model.inputs),
+        len(model.errors),
+        int(model.continuous),
+        limits,
+        limits,
+        int(by_record),
+    )
+    assign(
+        model,
+        code=(step, observe),
+        observation_shape=observe.shapes.shape,
+        columns=Columns(*widths),
+    )
+    own = model.step if isinstance(model.step, Stepper) else None
+    assign(model, integrator=own and (type(own), own.substeps, own.chosen))
+
+
+def _check_shapes(model: "Model") -> None:
+    observation = model.observation_shape
+    model.observation_noise.check(observation, "the observation noise")
+    if model.process_noise is not None:
+        model.process_noise.check(model.state_shape, "the process noise")
+    for name in ("bias", "sensor_mask"):
+        if getattr(model, name) is not None:
+            check_broadcasts(getattr(model, name), observation, f"the {name}")
+    for what, names in (("sensors", model.sensors), ("error bars", model.errors or None)):
+        if names is not None and len(names) != math.prod(observation):
+            raise InputError(
+                f"{len(names)} {what} are named, but observe returns shape {observation}"
+            )
+
+
+def _trace_the_rest(model: "Model") -> None:
+    """Try the user's other functions, and note what they compute so that a change is noticed."""
+    noise, state, row = (
+        model.observation_noise,
+        _blank(*model.state_shape),
+        _blank(model.columns.width),
+    )
+    traces = []
+    if (
+        noise.varies
+        or model.censored
+        or any(isinstance(part, Custom) for part in noise_parts(noise))
+    ):
+        reading = _blank(*model.observation_shape)
+        traces.append(
+            _frozen(
+                "the observation noise failed",
+                type(model).reading_log_prob,
+                None,
+                model,
+                state,
+                reading,
+                row,
+            )
+        )
+    if model.process_noise is not None and model.process_noise.varies:
+        traces.append(
+            _frozen(
+                "the process noise failed",
+                lambda m, x, u: m.transition(x, u).root,
+                None,
+                model,
+                state,
+                row,
+            )
+        )
+    key = jax.eval_shape(jax.random.key, 0) if model.start or model.symmetry else None
+    for name, extra in (("start", ()), ("symmetry", (_blank(2, *model.state_shape),))):
+        function = getattr(model, name)
+        # Our own are slow to trace, and close over nothing.
+        if function and not getattr(function, "__module__", "").startswith("prsmoother_jax."):
+            traces.append(_frozen(f"{name} failed under jax.jit", function, None, key, *extra))
+    assign(model, code=(*(model.code or ()), *traces))
