@@ -134,6 +134,12 @@ def test_a_forecast_follows_the_readings(key):
     assert list(ahead.to_xarray().data_vars) == ["mean", "std", "samples", "ok"]
 
 
+def test_sparse_stations_on_a_long_line_stay_visible():
+    line = made(still((400,), lambda params, x: x[::100]), np.ones((3, 4)))
+    dots = line.plot().axes[0].collections[1].get_offsets()
+    assert sorted(set(dots[:, 1])) == [0, 100, 200, 300]
+
+
 def test_a_ring_gets_space_and_time_and_a_grid_gets_maps():
     ring = made(still((6,), lambda params, x: x[::3], geometry="ring"), np.ones((4, 2)))
     figure = ring.plot()

@@ -32,7 +32,7 @@ def _positions(array: xr.DataArray, axis: int = 0) -> tuple[np.ndarray, str]:
     coordinate = along[0] if len(along) == 1 and dim not in array.coords else array[dim]
     values, name = coordinate.values, coordinate.attrs.get("long_name", str(coordinate.name))
     if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "h"), f"{name} (hours)"
+        return values / np.timedelta64(1, "s"), f"{name} (s)"
     if hasattr(values[0], "calendar"):  # Matplotlib knows only the real calendar.
         day = coordinate.dt.dayofyear - 1 + coordinate.dt.hour / 24 + coordinate.dt.minute / 1440
         years = coordinate.dt.year + day / coordinate.dt.days_in_year
@@ -80,8 +80,8 @@ def bands(rows: list[Band], level: float, figure: Any) -> None:
                 ".",
                 color=_DOTS[number % len(_DOTS)],
                 markersize=np.clip(60 / np.sqrt(count + 1), 1.5, 5),
-                alpha=1 if count < 500 else 0.4,
-                zorder=1.5,
+                alpha=np.clip(20 / np.sqrt(count + 1), 0.1, 1),
+                zorder=1.5 if count < 500 else 0.5,  # A cloud of dots would hide the band.
                 rasterized=count > _MOST_STEPS,
             )
             if 1 < len(band.readings) <= len(_DOTS):
@@ -112,7 +112,20 @@ def _colours(layers: dict[str, xr.DataArray], name: str) -> dict[str, Any]:
 
 def _mesh(axes: Any, across: np.ndarray, up: np.ndarray, values: Any, colours: Any) -> Any:
     axes.set_facecolor("#b9bec6")  # What is missing must not look like a value.
-    return axes.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
+    mesh = axes.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours)
+    rows, columns = np.nonzero(np.isfinite(values))
+    if len(rows) < 0.1 * values.size:  # A lone cell can be smaller than a pixel.
+        axes.scatter(
+            across[columns],
+            up[rows],
+            12,
+            values[rows, columns],
+            marker="s",
+            lw=0,
+            rasterized=True,
+            **colours,
+        )
+    return mesh
 
 
 def space_time(layers: dict[str, xr.DataArray], title: str, figure: Any) -> None:

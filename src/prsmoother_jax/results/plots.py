@@ -119,7 +119,8 @@ def _sensor_bands(
     dataset: xr.Dataset, names: Sequence[str] | None, most: int, among: Any = True
 ) -> list[panels.Band]:
     found = entry_names(dataset["observation"], "y", "sensor_name")
-    present = np.flatnonzero(~np.isnan(flat(dataset["observation"])).all(0) & among)
+    seen = ~np.isnan(flat(dataset["observation"])).all(0)
+    present = np.flatnonzero((seen | ~seen.any()) & among)
     spread = present[np.linspace(0, len(present) - 1, min(len(present), most)).astype(int)]
     bands = []
     for sensor in match_names(names, found, "sensor") if names else spread:
@@ -159,6 +160,8 @@ def _pictures(
     blocks: list[_Block] = []
     for index in indices[:_CHANNELS]:
         own = {name: a.isel(dict(zip(channels, index, strict=True))) for name, a in layers.items()}
+        if "observations" in own and own["observations"].isnull().all():
+            del own["observations"]
         title = field if "mean" not in dataset else ""
         title += f" channel {','.join(map(str, index))}" * (len(indices) > 1)
         if is_map:

@@ -63,7 +63,8 @@ def _write(
             file.createDimension("window", windows)
         for dataset in datasets:
             file.setncatts(dataset.attrs)
-            for name in (*dataset.coords, *dataset.data_vars):
+            # Dotted names come last, so that `params.ok` cannot take the place of `ok`.
+            for name in (*dataset.coords, *sorted(dataset, key=lambda name: "." in str(name))):
                 array, new = dataset[name], name not in stored
                 if not (new or "window" in array.dims):
                     continue

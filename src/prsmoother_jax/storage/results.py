@@ -36,9 +36,7 @@ def write_result(path: Path, posterior: Posterior) -> list[Path]:
         if path.suffix.lower() == ".csv":
             spreadsheets.write_states(temporary, [dataset], _LEVEL)
             return [path, *spreadsheets.write_beside(path, dataset)]
-        dataset = with_predictions(dataset, posterior, _LEVEL).drop_dims(
-            "past_time", errors="ignore"
-        )
+        dataset = with_predictions(dataset, posterior, _LEVEL)
         netcdf.write_datasets(temporary, [dataset], dataset.sizes.get("window"))
     return [path]
 
