@@ -1,6 +1,8 @@
 import dataclasses
 
+import distrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from made_results import DAYS, GAUGES, SENSORS, assimilated, made, still
@@ -8,6 +10,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import prsmoother_jax as prs
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz", "ignore:Estimated shape")
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +58,6 @@ def test_states_take_the_names_of_sensors_that_read_them():
     assert list(made(folded, np.zeros((3, 2))).summary().index) == ["x[0]", "x[1]"]
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Estimated shape")
 @pytest.mark.parametrize("windows", [None, 2])
 def test_arviz_gets_each_draws_own_likelihood_of_the_readings_that_are_present(windows):
     import arviz
@@ -70,7 +73,6 @@ def test_arviz_gets_each_draws_own_likelihood_of_the_readings_that_are_present(w
     assert arviz.loo(data, pointwise=True).pareto_k.size == exact.shape[1]
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Estimated shape")
 def test_leaving_one_out_matches_the_exact_answer(key):
     import arviz
 
@@ -119,10 +121,63 @@ def test_bands_lie_over_the_readings_of_their_own_sensor():
     hidden, read, scaled = figure.axes
     assert len(hidden.lines) == 1
     np.testing.assert_allclose(read.lines[1].get_ydata(), readings[1, :, 0], 1e-6)
-    fitted = posterior.parameters["params.gain"] @ posterior.samples[1, :, :, 0] / 40
-    np.testing.assert_allclose(scaled.lines[0].get_ydata(), fitted, atol=1e-5)
+    # A new reading is a mixture over the draws. Its median halves that, to the error of 1,000.
+    gain, scale = (draws[:, None] for draws in posterior.parameters.values())
+    below = stats.norm.cdf(scaled.lines[0].get_ydata(), gain * posterior.samples[1, ..., 0], scale)
+    np.testing.assert_allclose(below.mean(0), 0.5, atol=0.05)
     assert titles(posterior.plot("observations", names=SENSORS[0])) == [f"sensor {SENSORS[0]}"]
     assert len(posterior.plot("parameters").axes) == 3
+
+
+def test_a_structured_state_has_a_variable_for_each_field(key):
+    prior = {"stock": prs.priors.Normal(0.0, 1.0, (2,)), "rate": prs.priors.Normal(0.0, 1.0)}
+    model = prs.Model(
+        lambda params, x: x, lambda params, x: x["stock"][1:], prior, prs.noise.Gaussian(1.0)
+    )
+    readings = np.arange(4.0)[:, None]
+    posterior = prs.baselines.rts_smoother(key, model, readings)
+    np.testing.assert_allclose(posterior.mean["stock"], [[0, 6 / 5]] * 4, atol=1e-5)
+    assert posterior.quantile([0.1, 0.9])["rate"].shape == (2, 4)
+    np.testing.assert_array_equal(posterior.to_xarray()["stock_std"], posterior.std["stock"])
+    for each in (
+        posterior,
+        jax.tree.map(np.asarray, posterior),
+        prs.forecast(key, model, posterior, 2),
+    ):
+        assert list(each.summary().index) == titles(each.plot()) == ["rate", "stock[0]", "stock[1]"]
+    assert [len(axes.lines) for axes in posterior.plot().axes] == [1, 1, 2]
+    exact = stats.norm.logpdf(readings[:, 0], posterior.samples["stock"][..., 1])
+    np.testing.assert_allclose(posterior.to_arviz().log_likelihood["observation"][0], exact, 1e-5)
+    named = made(dataclasses.replace(model, states=("rate", "cod", "eel")), readings)
+    assert list(named.summary().index) == ["rate", "cod", "eel"]
+
+
+def test_named_states_can_be_selected():
+    posterior = made(dataclasses.replace(GAUGES, states=("level", "draw")), np.ones((3, 2)))
+    np.testing.assert_array_equal(
+        posterior.to_xarray()["mean"].sel(component="draw"), posterior.mean[:, 1]
+    )
+    assert list(posterior.to_arviz().posterior) == ["level", "draw_"]
+    assert titles(posterior.plot(names=["draw"])) == ["draw"]
+
+
+def test_each_record_of_a_stack_is_scored_with_its_own_values():
+    params = {"offset": prs.learn(0.0, per_record=True)}
+    model = still((1,), lambda params, x: x + params["offset"], params=params)
+    offsets, readings = np.linspace(-1, 1, 120).reshape(40, 3), np.ones((3, 2, 1))
+    posterior = made(model, readings, parameters={"params.offset": offsets})
+    exact = stats.norm.logpdf(1, posterior.samples[..., 0].swapaxes(0, 1) + offsets[..., None])
+    found = posterior.to_arviz().log_likelihood["observation"][0]
+    np.testing.assert_allclose(found, exact.reshape(40, -1), 1e-5)
+
+
+def test_readings_on_another_scale_get_a_panel_of_their_own():
+    def noise(params, x):
+        return distrax.Normal(100 + jnp.exp(x), 0.1)
+
+    model = dataclasses.replace(still((1,)), observation_noise=noise)
+    state, sensor = made(model, np.full((3, 1), 101.0)).plot().axes
+    assert len(state.lines) == 1 and min(sensor.lines[0].get_ydata()) > 100
 
 
 def test_a_forecast_follows_the_readings(key):

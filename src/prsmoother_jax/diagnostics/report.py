@@ -86,10 +86,10 @@ def render_result_report(name: str, result: xr.Dataset) -> str:
     else:
         parts.append("<p>The model has no learned values.</p>")
     parts += ["<h2>States</h2>", *pictures("states", records)]
-    if "predicted_mean" in result:
+    if "predicted_median" in result:
         parts += [
             "<h2>Fit to the observations</h2>",
-            "<p>The bands leave out the sensors' noise, so readings should scatter about them.</p>",
+            "<p>The bands include the noise, so they should hold about 90% of the readings.</p>",
             *pictures("observations", records),
         ]
     return _page("Result report", name, parts)

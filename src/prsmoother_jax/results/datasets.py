@@ -12,8 +12,14 @@ from prsmoother_jax.model.pytrees import path_name
 from prsmoother_jax.results.inputs import with_source
 from prsmoother_jax.results.labels import Labels, as_given
 from prsmoother_jax.results.posterior import Posterior
-from prsmoother_jax.results.sensors import through_sensors
-from prsmoother_jax.results.variables import add_names, inner_axes, interval, own_axes, state_axes
+from prsmoother_jax.results.sensors import replicas
+from prsmoother_jax.results.variables import (
+    add_names,
+    inner_axes,
+    interval_shares,
+    own_axes,
+    state_axes,
+)
 
 _STATISTICS = {
     "mean": "posterior mean",
@@ -29,7 +35,7 @@ _SCORES = {
     "method": "method that gave the window",
     "window_start": "step at which the window begins",
 }
-_PREDICTED_DRAWS = 200
+_REPLICA_VALUES = 2**22
 
 
 def to_dataset(posterior: Posterior) -> xr.Dataset:
@@ -49,8 +55,13 @@ def to_dataset(posterior: Posterior) -> xr.Dataset:
     steps = labels.first_step + np.arange(dataset.sizes["time"])
     dataset.coords["time"] = steps if posterior.time is None else np.asarray(posterior.time)
     dataset["time"].attrs["long_name"] = "step" if posterior.time is None else "time"
-    if model and getattr(model, "state_names", None) and "mean" in dataset:
-        add_names(dataset, "state", inner_axes(dataset["mean"]), model.state_names)  # type: ignore[attr-defined]
+    if model and model.state_names and "mean" in dataset:
+        add_names(dataset, "state", inner_axes(dataset["mean"]), model.state_names)
+    elif model and model.states:
+        names = model.unflatten(np.array(model.states, object))
+        for path, own in jax.tree.leaves_with_path(names):
+            if own.size > 1:
+                add_names(dataset, path_name(path), own_axes(path_name(path), own.ndim), own)
     dataset = with_source(dataset, labels)
     _add_parameters(dataset, posterior)
     add_scores(
@@ -101,7 +112,7 @@ def add_scores(dataset: xr.Dataset, scores: dict[str, Any], windows: int | None)
 
 
 def with_predictions(dataset: xr.Dataset, posterior: Posterior, level: float) -> xr.Dataset:
-    """Add the mean and an interval of what the sensors would read without their noise."""
+    """Add the median and an interval of what the sensors would read, their noise included."""
     labels = posterior.labels or Labels()
     if labels.model is None or labels.source is None or "observation" not in dataset:
         return dataset
@@ -110,25 +121,21 @@ def with_predictions(dataset: xr.Dataset, posterior: Posterior, level: float) ->
         if labels.model.inputs:  # A forecast does not keep its inputs.
             return dataset
         inputs = np.repeat(inputs[..., -1:, :], dataset.sizes["time"], -2)
-    draws = slice(None, None, -(-dataset.sizes["sample"] // _PREDICTED_DRAWS))
-    dims = (
-        *["window"] * posterior.sample_axis,
-        "sample",
-        "time",
-        *inner_axes(dataset["observation"]),
-    )
-    predicted = xr.DataArray(
-        through_sensors(posterior, labels.model, inputs, None, draws), dims=dims
-    )
-    mean = predicted.mean("sample")
-    found = {"mean": mean} | interval(mean, predicted.std("sample"), predicted, level)
-    units = {k: v for k, v in dataset["observation"].attrs.items() if k == "units"}
-    meanings = {"mean": "mean"} | {side: f"{side} {level:.0%} bound" for side in ("lower", "upper")}
+    observed = dataset["observation"]
+    count = int(np.clip(_REPLICA_VALUES // observed.size, 40, 1000))
+    readings = replicas(posterior, labels.model, inputs, count)
+    ends = np.quantile(readings, [0.5, *interval_shares(level)], posterior.sample_axis)
+    dims = tuple("time" if dim == "past_time" else dim for dim in observed.dims)
+    meanings = {"median": "median"} | {
+        end: f"{end} {level:.0%} bound" for end in ("lower", "upper")
+    }
     return dataset.assign(
         {
-            f"predicted_{name}": values.assign_attrs(
-                units, long_name=f"{meanings[name]} of the noise-free observations"
+            f"predicted_{name}": (
+                dims,
+                values.astype(readings.dtype),
+                observed.attrs | {"long_name": f"{meaning} of a new reading"},
             )
-            for name, values in found.items()
+            for (name, meaning), values in zip(meanings.items(), ends, strict=True)
         }
     )

@@ -8,7 +8,7 @@ import xarray as xr
 from prsmoother_jax.results.datasets import to_dataset
 from prsmoother_jax.results.labels import as_given
 from prsmoother_jax.results.posterior import Posterior
-from prsmoother_jax.results.sensors import through_sensors
+from prsmoother_jax.results.sensors import log_terms
 from prsmoother_jax.results.variables import (
     entry_names,
     flat,
@@ -55,7 +55,7 @@ def _readings(posterior: Posterior, dataset: xr.Dataset) -> dict[str, xr.Dataset
     if (observed := dataset.get("observation")) is None:
         return {}
     inputs = as_given(labels.source, "inputs")
-    terms = through_sensors(posterior, labels.model, inputs, observed.values)
+    terms = log_terms(posterior, labels.model, inputs, observed.values)
     terms = np.moveaxis(terms, posterior.sample_axis, 0)[:, ~np.isnan(observed.values)]
     present = np.nonzero(~np.isnan(flat(observed)))
     axes = {dim: dataset[dim].values for dim in ("window", "time") if dim in dataset.dims}

@@ -50,7 +50,7 @@ def as_given(source: Observations, name: str) -> np.ndarray:
 def labelled(
     posterior: "Posterior", model: Model, source: Observations, record: int = 0
 ) -> "Posterior":
-    """Attach the model, the data and their times. A driver's last step, and a cheap one.
+    """Attach the model, the data and their times, and give flat states the model's structure.
 
     If `source` is a stack, so is the posterior. Otherwise it is of the record numbered `record`.
     """
@@ -62,7 +62,9 @@ def labelled(
     elif not isinstance(source.values, np.ndarray | jax.Array | list):  # Let go of the file.
         source = dataclasses.replace(source, values=as_array(source.values[:]))
     time = source.time(0) if posterior.time is None else posterior.time
-    return replace(posterior, time=time, labels=Labels(model, source))
+    parts = {name: getattr(posterior, name) for name in ("mean", "std", "samples")}
+    parts = {name: model.unflatten(p) for name, p in parts.items() if hasattr(p, "shape")}
+    return replace(posterior, **parts, time=time, labels=Labels(model, source))
 
 
 def labelled_forecast(

@@ -11,7 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from prsmoother_jax.results.tables import as_text
 
-_BLUE, _DOTS = "#1f63a8", ("#1d2530", "#d97706", "#15803d", "#9333ea")
+_BLUE, _TEAL = "#1f63a8", "#0f8b7d"
+_DOTS = ("#1d2530", "#d97706", "#15803d", "#9333ea")
 _MOST_STEPS = 5000  # More than a picture has pixels.
 
 
@@ -23,6 +24,7 @@ class Band(NamedTuple):
     lower: xr.DataArray
     upper: xr.DataArray
     readings: dict[str, xr.DataArray]
+    predictive: bool = False  # Of new readings, about their median, rather than of a state.
 
 
 def _positions(array: xr.DataArray, axis: int = 0) -> tuple[np.ndarray, str]:
@@ -68,9 +70,14 @@ def bands(rows: list[Band], level: float, figure: Any) -> None:
         mean, lower, upper = map(_thinned, band[1:4])
         time = _positions(mean)[0]
         marker = "o" if len(time) == 1 else ""
-        (legend["posterior mean"],) = axes.plot(time, mean, color=_BLUE, lw=1.3, marker=marker)
-        legend[f"{level:.0%} interval"] = axes.fill_between(
-            time, lower, upper, color=_BLUE, alpha=0.25, lw=len(time) == 1
+        colour, line, area = (
+            (_TEAL, "predicted median", "of readings")
+            if band.predictive
+            else (_BLUE, "posterior mean", "interval")
+        )
+        (legend[line],) = axes.plot(time, mean, color=colour, lw=1.3, marker=marker)
+        legend[f"{level:.0%} {area}"] = axes.fill_between(
+            time, lower, upper, color=colour, alpha=0.25, lw=len(time) == 1
         )
         for number, (name, readings) in enumerate(band.readings.items()):
             count = int(readings.count())
@@ -94,7 +101,7 @@ def bands(rows: list[Band], level: float, figure: Any) -> None:
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0.01)
     _label_time(panels[-1], rows[-1].mean)
-    figure.legend(legend.values(), legend, loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside upper right", ncols=5, frameon=False)
 
 
 def _colours(layers: dict[str, xr.DataArray], name: str) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def draw(
         height = width if frame.shape[1] > 1 else 3.0
         blocks: list[_Block] = [(height, functools.partial(panels.pairs, frame, level))]
     elif what == "observations":
-        if "predicted_mean" not in dataset:
+        if "predicted_median" not in dataset:
             raise InputError("this posterior does not hold what its sensors saw")
         blocks = _stacked(dataset, _sensor_bands(dataset, names, _BANDS), level)
     elif what == "states":
@@ -70,7 +70,10 @@ def _state_blocks(dataset: xr.Dataset, names: Sequence[str] | None, level: float
     start = 0
     for field, arrays in fields.items():
         own = entry_names(arrays[0], field)
-        named = "state_name" in arrays[0].coords and len(own) <= 4 * _LINE
+        named = (
+            not {"state_name", f"{field}_name"}.isdisjoint(arrays[0].coords)
+            and len(own) <= 4 * _LINE
+        )
         small = len(own) == 1 or (geometry == "vector" and (named or len(own) <= _LINE))
         if names or small:
             entries += [
@@ -88,7 +91,7 @@ def _state_blocks(dataset: xr.Dataset, names: Sequence[str] | None, level: float
         bands.append(
             panels.Band(_with_units(name, mean), mean, lower, upper, _readings(dataset, sensors))
         )
-    if "predicted_mean" in dataset and not names:  # Sensors that no panel above can show.
+    if "predicted_median" in dataset and not names:  # Sensors that no panel above can show.
         bands += _sensor_bands(dataset, None, _SENSORS, among=read < 0)
     return blocks + _stacked(dataset, bands, level)
 
@@ -125,10 +128,10 @@ def _sensor_bands(
     bands = []
     for sensor in match_names(names, found, "sensor") if names else spread:
         mean, lower, upper = (
-            _entry(dataset[f"predicted_{name}"], sensor) for name in ("mean", "lower", "upper")
+            _entry(dataset[f"predicted_{name}"], sensor) for name in ("median", "lower", "upper")
         )
         title = _with_units(f"sensor {found[sensor]}", mean)
-        bands.append(panels.Band(title, mean, lower, upper, _readings(dataset, [sensor])))
+        bands.append(panels.Band(title, mean, lower, upper, _readings(dataset, [sensor]), True))
     return bands
 
 

@@ -157,7 +157,7 @@ class Posterior:
         Args:
             what: "states" gives bands over the observations for a few states, a space-time
                 picture for a line or a ring, and maps for a grid. "observations" gives bands of
-                what the sensors would read without noise. "parameters" gives a pair plot.
+                what the sensors should read, noise included. "parameters" gives a pair plot.
             names: The states, sensors or parameters to show, as the tables name them. By default
                 it shows the first few.
             window: Which window of a stack.

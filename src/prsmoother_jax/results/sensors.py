@@ -1,14 +1,15 @@
 """A posterior as the sensors see it."""
 
-import functools
 import math
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from prsmoother_jax.execution.precision import full_precision
+from prsmoother_jax.model.composed_noise import BySensor, Custom, Wrapped, noise_parts
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, learned_leaves, with_values
+from prsmoother_jax.model.parameters import float_type, for_records, learned_leaves, with_values
 
 if TYPE_CHECKING:
     from prsmoother_jax.results.posterior import Posterior
@@ -28,48 +29,64 @@ def direct_entries(model: Model, inputs: np.ndarray) -> np.ndarray:
     inputs[:, : len(model.inputs)] = generator.uniform(0.5, 1.5, len(model.inputs))
     leaves = learned_leaves(model)
     model = with_values(model, {name: 1.01 * leaf.value + 0.01 for name, leaf in leaves.items()})
-    read = np.asarray(_predict(model, states.reshape(3, *model.state_shape), inputs))
+    states = states.reshape(3, *model.state_shape)
+    states, read = map(np.asarray, _predict(model, states, inputs))
     entries = np.clip(np.nan_to_num(read[0]), 1, size).astype(int) - 1
-    return np.where(np.isclose(read, states[:, entries], 1e-6, 0).all(0), entries, -1)
+    direct = np.isclose(read, states.reshape(3, -1)[:, entries], 1e-6, 0).all(0)
+    # With these noises, a reading need not lie anywhere near its prediction.
+    own = model.observation_noise
+    parts = own.parts.values() if isinstance(own, BySensor) else [own]
+    apart = [any(isinstance(n, Custom | Wrapped) for n in noise_parts(part)) for part in parts]
+    return np.where(direct & ~np.array(apart).squeeze(), entries, -1)
 
 
 @jax.jit
-def _predict(model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array:
-    return jax.vmap(model.predict)(states, inputs)
+def _predict(model: Model, states: jax.Array, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return model.admissible(states), jax.vmap(model.predict)(states, inputs)
 
 
-def through_sensors(
-    posterior: "Posterior",
-    model: Model,
-    inputs: Any,
-    observed: Any = None,
-    draws: Any = slice(None),
-) -> np.ndarray:
-    """What the chosen `draws` predict, as ([window,] sample, time, *observation).
+def log_terms(posterior: "Posterior", model: Model, inputs: Any, observed: Any) -> np.ndarray:
+    """Each reading's log-density under each draw, as ([window,] sample, time, *observation).
 
-    Given what was `observed`, it is each reading's log-density instead. Every draw uses its own
-    parameters. `inputs` and `observed` are ([window,] time, ...).
+    `inputs` and `observed` are ([window,] time, ...).
     """
+    return _each_draw(posterior, model, slice(None), inputs, observed)
+
+
+def replicas(posterior: "Posterior", model: Model, inputs: Any, count: int) -> np.ndarray:
+    """New noisy readings ([window,] count, time, *observation), from draws taken evenly."""
+    samples = np.shape(jax.tree.leaves(posterior.samples)[0])[posterior.sample_axis]
+    return _each_draw(posterior, model, np.arange(count) * samples // count, inputs, None)
+
+
+def _each_draw(
+    posterior: "Posterior", model: Model, draws: Any, inputs: Any, observed: Any
+) -> np.ndarray:
     model = with_values(model, posterior.estimates or {})
     values = {name: np.asarray(value)[draws] for name, value in posterior.parameters.items()}
-    samples = np.asarray(posterior.samples)
+    for name, leaf in learned_leaves(model).items():
+        if leaf.per_record and name in values:
+            model = for_records(model, values[name].shape[1])
+    samples = np.asarray(model.flatten(posterior.samples))
     if np.ndim(inputs) == 2:
-        return np.asarray(_see(model, values, samples[draws], inputs, observed))
+        return np.asarray(_sense(model, values, samples[draws], inputs, observed))
     rows = zip(samples, inputs, [None] * len(inputs) if observed is None else observed, strict=True)
-    return np.stack([_see(model, values, paths[draws], *data) for paths, *data in rows])
+    return np.stack([_sense(model, values, paths[draws], *data) for paths, *data in rows])
 
 
 @jax.jit
-def _see(model: Model, values: Any, paths: jax.Array, inputs: jax.Array, observed: Any) -> Any:
-    def step(own: Model, state: jax.Array, inputs: jax.Array, observed: Any) -> jax.Array:
-        noise, predicted = own.observation_noise, own.predict(state, inputs)
-        if observed is None:
-            return predicted
-        eye = np.eye(predicted.size, dtype=bool).reshape(-1, *predicted.shape)
-        alone = jax.vmap(lambda m: noise.log_prob(jax.numpy.where(m, observed, np.nan), predicted))
-        return alone(eye).reshape(predicted.shape)
+@full_precision
+def _sense(model: Model, values: Any, paths: jax.Array, inputs: jax.Array, observed: Any) -> Any:
+    def draw(key: jax.Array, values: Any, path: jax.Array) -> jax.Array:
+        own = with_values(model, values)
 
-    def draw(values: Any, path: jax.Array) -> jax.Array:
-        return jax.vmap(functools.partial(step, with_values(model, values)))(path, inputs, observed)
+        def step(state: jax.Array, inputs: jax.Array, observed: Any) -> jax.Array:
+            noise, predicted = own.sensor(state, inputs)
+            if observed is None:  # One key for all steps keeps an interval's ends from jittering.
+                return noise.sample(key, predicted).astype(predicted.dtype)
+            return noise.log_terms(observed, predicted)
 
-    return jax.vmap(draw)(values, paths)
+        return jax.vmap(step)(path, inputs, observed)
+
+    # The key is fixed, so that a posterior always gives the same picture and the same file.
+    return jax.vmap(draw)(jax.random.split(jax.random.key(0), len(paths)), values, paths)

@@ -65,8 +65,9 @@ def parameter_arrays(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
 
 def entry_names(array: xr.DataArray, stem: str, given: str = "state_name") -> list[str]:
     """A name for each flat entry: from the coordinate `given`, or else such as `stem[2,0]`."""
-    if given in array.coords:
-        return list(map(str, array[given].values.ravel()))
+    for name in (given, f"{stem}_name"):
+        if name in array.coords:
+            return list(map(str, array[name].values.ravel()))
     shape = [array.sizes[axis] for axis in inner_axes(array)]
     if math.prod(shape) == 1:
         return [stem]
@@ -78,15 +79,20 @@ def flat(array: xr.DataArray) -> np.ndarray:
     return array.values.reshape(*array.shape[: array.ndim - len(inner_axes(array))], -1)
 
 
+def interval_shares(level: float) -> np.ndarray:
+    """The quantiles that end the central interval that holds the share `level`."""
+    if not 0 < level < 1:
+        raise InputError(f"the level of an interval must lie between 0 and 1, not {level}")
+    return np.array([1 - level, 1 + level]) / 2
+
+
 def interval(
     mean: xr.DataArray, std: xr.DataArray, samples: xr.DataArray, level: float
 ) -> dict[str, xr.DataArray]:
     """The `lower` and `upper` ends of the central interval that holds the share `level`."""
     from scipy.special import ndtri
 
-    if not 0 < level < 1:
-        raise InputError(f"the level of an interval must lie between 0 and 1, not {level}")
-    shares = np.array([1 - level, 1 + level]) / 2
+    shares = interval_shares(level)
     if samples.sizes["sample"] < 10:  # So few would give far too narrow an interval.
         ends = mean.values + np.multiply.outer(ndtri(shares), std.values)
     else:
