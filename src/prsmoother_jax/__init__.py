@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from prsmoother_jax.model.parameters import learn
     from prsmoother_jax.model.rollout import rollout
     from prsmoother_jax.model.simulation import simulate
+    from prsmoother_jax.records.reading import read
     from prsmoother_jax.results.posterior import Posterior
     from prsmoother_jax.storage.runs import load, save
     from prsmoother_jax.systems.external import external_step
@@ -36,6 +37,7 @@ _MODULES = {
     "families.smoother": ("Smoother",),
     "inference.amortized": ("elbo",),
     "inference.joint": ("log_joint",),
+    "records.reading": ("read",),
     "storage.runs": ("load", "save"),
     "model.model": ("Model",),
     "model.parameters": ("learn",),
@@ -70,6 +72,7 @@ __all__ = [
     "noise",
     "ode",
     "priors",
+    "read",
     "rollout",
     "save",
     "sde",

@@ -6,10 +6,9 @@ import xarray as xr
 from support import Linear, decay_model
 
 import prsmoother_jax as prs
-from prsmoother_jax.records import labelled
-from prsmoother_jax.records.csv_files import ReadOptions
+from prsmoother_jax.records import from_variables
 from prsmoother_jax.records.observations import Expected
-from prsmoother_jax.records.sources import as_observations, read_file
+from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.windowing import for_training
 
 NAMED = Expected.of(decay_model(sensors=("Höhe", "flow")))
@@ -53,7 +52,7 @@ SPELLINGS = {
 def read(path, content=None, expected=NAMED, **options):
     if content is not None:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_file(path, expected, ReadOptions(**{"missing": (-999,)} | options))
+    return as_observations(expected, prs.read(path, **{"missing": -999} | options))
 
 
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
@@ -129,7 +128,7 @@ def test_netcdf_codings_orders_and_inexact_times(tmp_path, coding, form):
 
 
 def test_a_large_stack_is_streamed_in_any_dimension_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(labelled, "MAX_VALUES", 8)
+    monkeypatch.setattr(from_variables, "MAX_VALUES", 8)
     stack = np.arange(30.0).reshape(3, 5, 2)
     stack[2, 0, 0] = np.inf
     xr.DataArray(stack, dims=("window", "time", "sensor"), name="y").T.to_netcdf(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.cli.config import Config, load_config
+from prsmoother_jax.cli.reading import source_of
 from prsmoother_jax.diagnostics.estimates import describe_estimate
 from prsmoother_jax.drivers.smoothing import expected_by, smooth_in_parts
 from prsmoother_jax.errors import InputError
@@ -18,9 +19,8 @@ from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.model import simulation
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
-from prsmoother_jax.records.csv_files import ReadOptions
 from prsmoother_jax.records.observations import Expected, Observations
-from prsmoother_jax.records.sources import read_file
+from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.storage import runs
 from prsmoother_jax.storage.atomic import atomic_path, write_text
 
@@ -136,10 +136,7 @@ def report(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace, config: Config, expected: Expected) -> Observations:
-    options = ReadOptions(**config.values.data)
-    missing = (*options.sentinels, *(arguments.missing or ()))
-    options = options._replace(variable=arguments.variable or options.variable, missing=missing)
-    return read_file(arguments.data, expected, options)
+    return as_observations(expected, source_of(arguments, config.values.data))
 
 
 def _check_suffix(path: Path, *suffixes: str) -> None:

@@ -19,7 +19,7 @@ from prsmoother_jax.families.options import Network
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import check_count
-from prsmoother_jax.records.csv_files import ReadOptions
+from prsmoother_jax.records.options import ReadOptions
 from prsmoother_jax.storage.runs import load
 from prsmoother_jax.training.options import Training
 

@@ -6,6 +6,7 @@ from importlib import resources
 from pathlib import Path
 
 from prsmoother_jax import __version__
+from prsmoother_jax.cli import reading
 from prsmoother_jax.cli.process import Parser, add_common_options, run_guarded, start_jax
 from prsmoother_jax.errors import InputError
 
@@ -23,6 +24,7 @@ def _parser() -> Parser:
 
     command("init", "write a starter config").add_argument("file", type=Path, metavar="FILE.py")
     simulate = command("simulate", "write states and observations drawn from the config's model")
+    inspect = command("inspect", "show how a file of observations is understood")
     fit = command("fit", "train on observations; resumes if the run is unfinished")
     smooth = command("smooth", "write the posterior of the states")
     report = command("report", "write a run's or a result's checks and pictures as one HTML page")
@@ -31,17 +33,12 @@ def _parser() -> Parser:
         add_common_options(each)
     for each in (fit, smooth):
         each.add_argument(
-            "--data", type=Path, required=True, metavar="FILE", help=".nc, .npz or .csv"
+            "--data", type=Path, required=True, metavar="FILE", help="a table, NetCDF or NPZ file"
         )
-        each.add_argument(
-            "--variable", metavar="NAME", help="the variable to read, if not observation"
-        )
-        each.add_argument(
-            "--missing",
-            action="append",
-            metavar="VALUE",
-            help="a value that means missing; repeatable",
-        )
+    inspect.add_argument("data", type=Path, metavar="FILE")
+    inspect.add_argument("--config", metavar="FILE.py[:PRESET]", help="match it to this model")
+    for each in (fit, smooth, inspect):
+        reading.add_options(each)
     for each in (fit, smooth):
         each.add_argument(
             "--run", type=Path, required=True, metavar="DIR", help="the run directory"
@@ -91,10 +88,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def work() -> None:
         arguments = _parser().parse_with_overrides(argv)
-        if arguments.overrides and "config" not in arguments:
-            raise InputError(f"{arguments.command} takes no config")
+        if arguments.overrides and not getattr(arguments, "config", None):
+            hint = " override without --config" if "config" in arguments else ""
+            raise InputError(f"{arguments.command} takes no config{hint}")
         if arguments.command == "init":
             return _write_starter(arguments.file)
+        if arguments.command == "inspect":
+            return reading.inspect(arguments)
         if argv is None and "config" in arguments:  # A calling program sets up JAX itself.
             start_jax(arguments)
         from prsmoother_jax.cli import commands

@@ -24,15 +24,18 @@ def predictive_residuals(
     observations: Any,
     *,
     inputs: Any = None,
+    errors: Any = None,
+    times: Any = None,
     key: jax.Array | None = None,
 ) -> np.ndarray:
     """Standardised residuals (time, *observation) of one posterior `sample` (time, *state).
 
     They are standard normal for any sensor. Those of counts, censored readings and your own
     distributions are randomised quantile residuals, for which you may pass a `key`.
+    `errors` and `times` are as for `log_joint`.
     """
     key = jax.random.key(0) if key is None else key
-    window, _ = as_record(model, observations, inputs)
+    window, _ = as_record(model, observations, inputs, errors=errors, times=times)
     sample = np.asarray(model.flatten(sample), float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):
         raise InputError(f"the sample has shape {sample.shape}, not {expected}")

@@ -122,16 +122,21 @@ def elbo(
     observations: Any,
     *,
     inputs: Any = None,
+    errors: Any = None,
+    times: Any = None,
     num_samples: int = 1,
 ) -> jax.Array:
     """An unbiased estimate of one window's evidence lower bound, with all constants.
 
     `observations` is (time, *observation) and `inputs` is (time, len(model.inputs)), with time up
-    to `smoother.window_length`. Pure: use it under `jit`, `vmap`, `pmap` and `grad`.
+    to `smoother.window_length`. `errors` and `times` are as for `log_joint`.
+    Pure: use it under `jit`, `vmap`, `pmap` and `grad`.
     """
     check_count("num_samples", num_samples)
     notes = smoother.record.notes if smoother.record else None
-    (observed, known, _), _ = as_record(smoother.model, observations, inputs, notes=notes)
+    (observed, known, _), _ = as_record(
+        smoother.model, observations, inputs, errors=errors, times=times, notes=notes
+    )
     spare = smoother.window_length - len(observed)
     if spare < 0:
         raise InputError(

@@ -9,10 +9,20 @@ from prsmoother_jax.model.rollout import window_log_joint
 from prsmoother_jax.records.single import as_record
 
 
-def log_joint(model: Model, states: Any, observations: Any, *, inputs: Any = None) -> jax.Array:
+def log_joint(
+    model: Model,
+    states: Any,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    errors: Any = None,
+    times: Any = None,
+) -> jax.Array:
     """log p(states, observations) for (time, *state) and one record (time, *observation).
 
     A labelled record is read as `smooth` reads it, so `states` lie on its sorted, gapless axis.
+    Beside a plain array, `errors` are (time, sensors) and `times` are (time,), increasing.
     A deterministic model has no transition term: `states` is taken to be one of its rollouts.
     """
-    return window_log_joint(model, states, as_record(model, observations, inputs)[0])
+    window, _ = as_record(model, observations, inputs, errors=errors, times=times)
+    return window_log_joint(model, states, window)

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.records.observations import match_names
+from prsmoother_jax.records.names import match_names
 from prsmoother_jax.results import panels
 from prsmoother_jax.results.tables import parameter_frame, verdict
 from prsmoother_jax.results.variables import entry_names, flat, inner_axes, interval, state_fields

@@ -1,0 +1,247 @@
+"""From readings to `Observations`: rows in order on the model's time axis, and checked."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.composed_noise import BySensor, Censored, noise_parts
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.window import as_array, as_inputs, check_support
+from prsmoother_jax.records.dates import is_dated
+from prsmoother_jax.records.limits import check_record_size
+from prsmoother_jax.records.observations import Expected, Observations, is_stack
+from prsmoother_jax.records.options import option
+from prsmoother_jax.records.tables import Readings
+from prsmoother_jax.records.time_axis import Grid, check_known, model_times, place_on_grid
+
+
+def assemble(
+    expected: Expected, readings: Readings, inputs: Any = None, record: int = 0
+) -> Observations:
+    """A record or a stack. `inputs` go with the readings' rows, and `record` numbers the first."""
+    model = expected.model
+    values = readings.values if readings.on_disk else as_array(readings.values)
+    stacked = is_stack(model, tuple(values.shape))
+    leading, shape = tuple(values.shape[: 1 + stacked]), model.observation_shape
+    count, rows, size = math.prod(leading[:-1]), leading[-1], math.prod(shape)
+    check_record_size(rows, size)
+    names = readings.labels.get("sensors") or expected.sensors
+    named = replace(model, sensors=names)  # For messages alone.
+    sensor = functools.partial(_sensor, named)
+    grid = _axis(expected, readings, rows)
+
+    def place(window: int, row: int, column: int | None = None) -> str:
+        time = "" if readings.times is None else f" (time {_shown(readings.times[row])})"
+        return f"window {window}, " * stacked + readings.place(row, column) + time
+
+    def placed(part: Any, label: Callable[[int], str]) -> np.ndarray:
+        part = np.asarray(part[:])
+        return _placed(part.reshape(count, rows, part.size // (count * rows)), grid, label, place)
+
+    if not readings.on_disk:
+        values = values.reshape(count, rows, *shape)
+        _check_readings(named, values, place)
+    known, labels = _known_inputs(model, readings, inputs, leading)
+    known = placed(known, labels.__getitem__)
+    _check_inputs(known, grid, labels, place)
+    errors = None
+    if readings.errors is not None:
+        bars = error_bars(named, readings.errors, values, leading, place)
+        errors = placed(bars, lambda index: f"the error bar of {sensor(index)}")
+    limits = None
+    if readings.sides is not None:
+        sides = readings.sides.reshape(count, rows, size)
+        _check_limits(named, sides, place)
+        sides = placed(np.where(np.isnan(values.reshape(sides.shape)), np.nan, sides), sensor)
+    if not np.array_equal(grid.positions, np.arange(known.shape[1])):
+        values = placed(values, sensor).reshape(count, -1, *shape)
+    if readings.sides is not None:
+        flat = values.reshape(sides.shape)
+        limits = np.where(sides < 0, flat, np.nan), np.where(sides > 0, flat, np.nan)
+
+    clocked = grid.time is not None and (model.continuous or "time" in model.inputs)
+    packed = as_inputs(
+        model,
+        known,
+        known.shape[:2],
+        errors=errors,
+        times=model_times(grid.time, model.time_step) if clocked else None,
+        limits=limits,
+        record=record + np.arange(count),
+    )
+    source = Observations("stack" if stacked else "record", values, packed, [grid.time], grid.step)
+    return dataclasses.replace(source, **_labels_on_axis(readings.labels, grid))
+
+
+def _sensor(model: Model, index: int) -> str:
+    return f"sensor {model.sensors[index]!r}" if model.sensors else f"sensor {index}"
+
+
+def _shown(time: Any) -> Any:
+    return np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else time
+
+
+def _axis(expected: Expected, readings: Readings, rows: int) -> Grid:
+    model, times = expected.model, readings.times
+    if times is None and model.continuous:
+        raise InputError(
+            "the model runs in continuous time, but the record has no times; give it a time column "
+            f"or index, or set {option('time')}"
+        )
+    if times is None:
+        return Grid(np.arange(rows), None, None)  # type: ignore[arg-type]
+    if times.shape != (rows,) or not (is_dated(times) or times.dtype.kind in "iuf"):
+        raise InputError(f"the times must be {rows} numbers or dates, one for each step")
+    if model.continuous:
+        check_known(times, readings.place)
+        if is_dated(times) and not isinstance(model.time_step, str | None):
+            raise InputError('the times are dates, so time_step must be a unit such as "1h"')
+        time, positions = np.unique(times, return_inverse=True)
+        return Grid(positions, time, None)
+    step = expected.time_step
+    if model.time_step is None and isinstance(step, str) != is_dated(times):
+        step = None  # The fit's step is in other units than this record's times.
+    return place_on_grid(times, step, readings.place, readings.rounding)
+
+
+def _length(grid: Grid) -> int:
+    return len(grid.positions if grid.time is None else grid.time)
+
+
+def _placed(
+    part: np.ndarray, grid: Grid, label: Callable[[int], str], place: Callable[..., str]
+) -> np.ndarray:
+    """Rows (record, row, k) at their steps. Those that share a time merge, unless they disagree."""
+    if np.array_equal(grid.positions, np.arange(_length(grid))):
+        return part
+    check_record_size(_length(grid), len(part) * part.shape[-1])
+    full = np.full((len(part), _length(grid), part.shape[-1]), np.nan, part.dtype)
+    if len(np.unique(grid.positions)) == len(grid.positions):
+        full[:, grid.positions] = part
+        return full
+    np.fmax.at(full.swapaxes(0, 1), grid.positions, part.swapaxes(0, 1))
+    if (differs := full[:, grid.positions] > part).any():
+        window, row, column = np.argwhere(differs)[0]
+        same_time = grid.positions == grid.positions[row]
+        other = np.argmax(same_time & (part[window, :, column] > part[window, row, column]))
+        sensor = column if label(column).startswith("sensor") else None
+        first, second = (place(window, at, sensor) for at in sorted((row, other)))
+        raise InputError(
+            f"{first} and {second} repeat a time, and cannot be merged because {label(column)} "
+            "differs between them"
+        )
+    return full
+
+
+def _check_readings(model: Model, values: np.ndarray, place: Callable[..., str]) -> None:
+    for where in model.observation_noise.impossible(values).values():
+        if where.any():  # In a long table, the line depends on the sensor as well as the row.
+            window, _, sensor = np.argwhere(where.reshape(*values.shape[:2], -1))[0]
+            check_support(model, values[window], functools.partial(place, window, column=sensor))
+
+
+def _known_inputs(
+    model: Model, readings: Readings, inputs: Any, leading: tuple[int, ...]
+) -> tuple[np.ndarray, list[str]]:
+    """The inputs (*leading, k), without the time if the axis is to supply it; and their names."""
+    names = list(model.inputs)
+    untimed = [name for name in names if name != "time" or readings.times is None]
+    if inputs is None or (not names and not np.size(inputs)):
+        if lacking := [name for name in untimed if name not in readings.inputs]:
+            raise InputError(f"the model needs the inputs {', '.join(lacking)}")
+        names = list(readings.inputs)
+        columns = [readings.inputs[name] for name in names]
+        inputs = np.stack(columns, -1) if columns else np.zeros((*leading, 0))
+    elif not names:
+        raise InputError("inputs were given, but the model names none in Model(inputs=...)")
+    inputs = as_array(inputs, "inputs")
+    if inputs.shape == leading and inputs.shape != (leading[-1], len(names)):
+        inputs = inputs[..., None]
+    names = untimed if inputs.shape[-1:] == (len(untimed),) else names
+    if inputs.shape not in ((*leading, len(names)), (leading[-1], len(names))):
+        raise InputError(
+            f"inputs have shape {inputs.shape}, but {(*leading, len(names))} is needed"
+        )
+    return np.broadcast_to(inputs, (*leading, len(names))), [f"the input {n!r}" for n in names]
+
+
+def _check_inputs(
+    known: np.ndarray, grid: Grid, labels: list[str], place: Callable[..., str]
+) -> None:
+    if np.isnan(known).any():
+        window, step, column = np.argwhere(np.isnan(known))[0]
+        rows = np.flatnonzero(grid.positions == step)
+        problem = (
+            f"{labels[column]} is missing in {place(window, rows[0])}"
+            if rows.size
+            else f"there is no row at time {_shown(grid.time[step])}"
+        )
+        raise InputError(f"{problem}, but inputs must be known at every step")
+
+
+def error_bars(
+    model: Model,
+    errors: Any,
+    values: Any,
+    leading: tuple[int, ...],
+    place: Callable[..., str],
+) -> np.ndarray:
+    """A bar beside each reading, and NaN elsewhere: (record, row, sensor)."""
+    if not model.errors:
+        raise InputError("error bars were given, but the model names none in Model(errors=...)")
+    errors, shape = as_array(errors, "error bars"), (*leading, len(model.errors))
+    if errors.size == math.prod(shape) and errors.shape[: len(leading)] == leading:
+        errors = errors.reshape(shape)
+    if errors.shape not in (shape, shape[-2:], shape[-1:]):
+        raise InputError(f"error bars have shape {errors.shape}, but {shape} is needed")
+    errors = np.broadcast_to(errors, shape).reshape(-1, *shape[-2:])
+    errors = np.where([name is None for name in model.errors], 1, errors)
+    present = ~np.isnan(values[:]).reshape(errors.shape)
+    if (bad := present & ~(errors > 0)).any():
+        window, row, sensor = np.argwhere(bad)[0]
+        bar = errors[window, row, sensor]
+        cause = "missing" if np.isnan(bar) else "zero" if bar == 0 else f"negative ({bar:g})"
+        raise InputError(
+            f"{_sensor(model, sensor)} has a reading in {place(window, row, sensor)}, but its "
+            f"error bar {model.errors[sensor]!r} is {cause}; it must be above zero"
+        )
+    return np.where(present, errors, np.nan)
+
+
+def _check_limits(model: Model, sides: np.ndarray, place: Callable[..., str]) -> None:
+    if (refused := (sides != 0) & ~_censored_sensors(model)).any():
+        window, row, sensor = np.argwhere(refused)[0]
+        raise InputError(
+            f"{_sensor(model, sensor)} holds a detection limit (a value after < or >) in "
+            f"{place(window, row, sensor)}; wrap its noise in noise.Censored to use such readings"
+        )
+
+
+def _censored_sensors(model: Model) -> np.ndarray:
+    noise = model.observation_noise
+    sensors = noise.parts.values() if isinstance(noise, BySensor) else [noise]
+    return np.array([any(isinstance(p, Censored) for p in noise_parts(own)) for own in sensors])
+
+
+def _labels_on_axis(labels: dict[str, Any], grid: Grid) -> dict[str, Any]:
+    """Coordinates along time follow their rows, and are blank in a gap."""
+    coordinates, auxiliary = dict(labels.get("coordinates", {})), dict(labels.get("auxiliary", {}))
+    if "time" in coordinates:
+        coordinates["time"] = (grid.time, coordinates["time"][1])
+    for name, (dims, values, attributes) in auxiliary.items():
+        if "time" in dims:
+            rows = np.full(_length(grid), -1)
+            rows[grid.positions] = np.arange(len(grid.positions))
+            values = np.moveaxis(values, dims.index("time"), -1)[..., rows]
+            if (rows < 0).any():
+                blank = {"O": "", "M": "NaT", "m": "NaT"}.get(values.dtype.kind, np.nan)
+                values = values.astype(float) if values.dtype.kind in "biu" else values
+                values[..., rows < 0] = blank
+            auxiliary[name] = (dims, np.moveaxis(values, -1, dims.index("time")), attributes)
+    return labels | {"coordinates": coordinates, "auxiliary": auxiliary}

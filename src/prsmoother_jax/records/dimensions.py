@@ -1,0 +1,82 @@
+"""Telling a variable's dimensions apart: windows, time, and the axes of an observation."""
+
+import numpy as np
+
+from prsmoother_jax.records.names import fold_name, is_time_name
+from prsmoother_jax.records.tables import Variable
+
+_WINDOW_NAMES = ("window", "windows", "record", "sample", "batch", "member", "realization")
+_ROW_NAMES = ("y", "lat", "latitude", "row")
+
+
+def is_window(dim: str) -> bool:
+    """Whether a dimension is named as one of independent records."""
+    return fold_name(dim) in _WINDOW_NAMES
+
+
+def is_time(variables: dict[str, Variable], name: str) -> bool:
+    """Whether a dimension or a variable is time, by its name, its type or its attributes."""
+    if is_time_name(name) or name not in variables:
+        return is_time_name(name)
+    attributes, kind = variables[name].attributes, np.dtype(variables[name].values.dtype).kind
+    marked = "calendar" in attributes or str(attributes.get("axis")) == "T"
+    return kind == "M" or marked or " since " in str(attributes.get("units", ""))
+
+
+def _timed(variables: dict[str, Variable], variable: Variable) -> list[int]:
+    """The axes that could be time. One of length one yields to a longer one."""
+    dims, shape = variable.dims, variable.values.shape
+    timed = [axis for axis, dim in enumerate(dims) if is_time(variables, dim)]
+    dated = {v.dims for name, v in variables.items() if is_time(variables, name)}
+    timed = timed or [axis for axis, dim in enumerate(dims) if (dim,) in dated]
+    return [axis for axis in timed if shape[axis] > 1] or timed[-1:]
+
+
+def long_dims(variables: dict[str, Variable], variable: Variable) -> list[str]:
+    """The dimensions, without those of length one that a cut-out of a larger field retains."""
+    dims, shape = variable.dims, variable.values.shape
+    if 1 not in shape or not (timed := _timed(variables, variable)):
+        return list(dims)
+    kept = [d for axis, d in enumerate(dims) if shape[axis] != 1 or axis in timed or is_window(d)]
+    bare_stack = len(dims) == 3 and timed == [1] and dims[0] not in variables
+    return list(dims[:1]) + kept if bare_stack and dims[0] not in kept else kept
+
+
+def axis_order(
+    variables: dict[str, Variable], variable: Variable, sensors: tuple[int, ...] | None
+) -> tuple[list[int], bool]:
+    """The axes as ([window,] time, *sensors), and whether there is a window axis."""
+    dims, shape = variable.dims, variable.values.shape
+    timed, long = _timed(variables, variable), long_dims(variables, variable)
+    rest = [axis for axis, dim in enumerate(dims) if dim in long]
+    windows = [axis for axis in rest if is_window(dims[axis])]
+    if sensors is None:
+        sensors = (0,) * max(len(rest) - 1 - bool(windows), 0)
+    # The observation may have axes of length one itself.
+    dropped = [axis for axis in range(len(dims)) if axis not in rest]
+    needed = min(sensors.count(1), len(dropped))
+    rest = sorted(rest + dropped[len(dropped) - needed :])
+    stacked = len(rest) == len(sensors) + 2
+
+    def pick(named: list[int]) -> int:
+        # Without a telling name, take the first axis that leaves the sensors' sizes behind.
+        sizes = [shape[axis] for axis in rest]
+        spare = [axis for axis in rest if sizes.count(shape[axis]) > sensors.count(shape[axis])]
+        chosen = ([axis for axis in named if axis in rest] or spare or rest)[0]
+        rest.remove(chosen)
+        return chosen
+
+    if not stacked:
+        order = [pick(timed)]
+    elif timed:
+        order = [pick(timed[-1:]), pick(windows)][::-1]
+    else:
+        order = [pick(windows), pick([])]
+    sizes = tuple(shape[axis] for axis in rest)
+    rows = [axis for axis in rest if fold_name(dims[axis]) in _ROW_NAMES]
+    if sizes != sensors and sorted(sizes) == sorted(sensors):
+        pool = rest
+        rest = [pool.pop([shape[axis] for axis in pool].index(size)) for size in sensors]
+    if len(rest) > 1 and rest[1] in rows and (shape[rest[0]] == shape[rest[1]] or 0 in sensors):
+        rest[:2] = rest[1::-1]
+    return order + rest, stacked

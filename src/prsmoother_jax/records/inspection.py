@@ -1,0 +1,102 @@
+"""An account of how data were understood."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records.dates import is_calendar
+from prsmoother_jax.records.options import Wanted
+from prsmoother_jax.records.reading import Source, readings_of
+from prsmoother_jax.records.tables import Readings
+from prsmoother_jax.records.time_axis import place_on_grid
+
+_MAX_LISTED = 50
+
+
+def describe(source: Source, model: Any = None) -> str:
+    """The time axis, the sensors, and all that was set aside or doubted."""
+    wanted, verdict = Wanted(), []
+    if model is not None:
+        from prsmoother_jax.records.assembly import assemble
+        from prsmoother_jax.records.observations import Expected
+
+        wanted = Expected.of(model).wanted
+    with readings_of(source, wanted) as readings:
+        if model is not None:
+            record = assemble(Expected.of(model), readings)
+            size = f"{len(record.lengths)} record(s) of {record.lengths[0]} steps"
+            verdict = [("model", f"matches: {size}, each of shape {model.observation_shape}")]
+        notes = readings.notes
+        entries = [("layout", notes.layout)] * bool(notes.layout)
+        entries += [*_time(readings, wanted), *_sensors(readings)]
+    entries += [("input", name) for name in wanted.inputs]
+    entries += [("error bar", name) for name in wanted.errors if name]
+    entries += [("coordinate", name) for name in readings.labels.get("auxiliary", ())]
+    entries += [("set aside", note) for note in notes.aside]
+    entries += [("warning", doubt) for doubt in notes.doubts]
+    lines = (f"{label:<11}{text}" for label, text in entries + verdict)
+    # A file's own text must not reach the terminal as control codes.
+    return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
+    if (times := readings.times) is None:
+        return [("time", "none, so rows count as consecutive steps")]
+    calendar = f", in the {times[0].calendar} calendar" if is_calendar(times) else ""
+    distinct = np.unique(times)
+    span = f"{_moment(distinct[0])} to {_moment(distinct[-1])}"
+    entries = [("time", f"{readings.notes.time}{calendar}"), ("span", f"{span}, {len(times)} rows")]
+    if wanted.uneven:
+        return [*entries, ("spacing", "the record's own times")]
+    try:
+        grid = place_on_grid(times, wanted.time_step, readings.place, readings.rounding)
+    except InputError as error:
+        return [*entries, ("spacing", f"uneven, which suits only continuous time: {error}")]
+    positions = np.sort(grid.positions)
+    gaps = [
+        f"{positions[i + 1] - positions[i] - 1} from {_moment(grid.time[positions[i] + 1])}"
+        for i in np.flatnonzero(np.diff(positions) > 1)[:6]
+    ]
+    absent = f"{len(grid.time) - len(times)} steps have no row: {', '.join(gaps[:5])}"
+    return [
+        *entries,
+        ("spacing", f"{_interval(grid.step)}, {len(grid.time)} steps"),
+        ("gaps", absent + ", ..." * (len(gaps) > 5) if gaps else "none"),
+    ]
+
+
+def _moment(time: Any) -> str:
+    if isinstance(time, np.datetime64):
+        return np.datetime_as_string(time, "auto").replace("T", " ")
+    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else time)
+
+
+def _interval(step: float | str | None) -> str:
+    if not isinstance(step, str) or not step.endswith("s"):
+        return "a single row" if step is None else f"{step}".replace("MS", " month(s)")
+    seconds = float(step[:-1])
+    units = {"D": 86400, "h": 3600, "min": 60}
+    return next((f"{seconds / n:g}{name}" for name, n in units.items() if not seconds % n), step)
+
+
+def _sensors(readings: Readings) -> list[tuple[str, str]]:
+    names, units = readings.labels.get("sensors"), readings.labels.get("units") or ("",)
+    if readings.on_disk:
+        return [("sensors", "not summarised, since the stack is read a window at a time")]
+    values = readings.values
+    count = len(names) if names else values.shape[-1] if values.ndim == 2 else 1
+    columns = values.reshape(math.prod(values.shape) // max(count, 1), count).T
+    entries = []
+    for index, column in enumerate(columns[:_MAX_LISTED]):
+        unit, seen = units[index % len(units)], column[~np.isnan(column)].astype(np.float64)
+        name = names[index] if names else f"number {index + 1}" if count > 1 else "all values"
+        text = f"{name}{f' [{unit}]' if unit else ''}: {seen.size} readings"
+        text += f", {column.size - seen.size} missing"
+        if seen.size:
+            text += f", from {seen.min():g} to {seen.max():g}, mean {(seen / seen.size).sum():g}"
+        if readings.sides is not None:
+            text += f", {np.count_nonzero(readings.sides.reshape(-1, count)[:, index])} limits"
+        entries.append(("sensor", text))
+    return entries + [("sensor", f"and {count - _MAX_LISTED} more")] * (count > _MAX_LISTED)

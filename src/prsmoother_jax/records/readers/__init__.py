@@ -1,0 +1,1 @@
+"""One reader for each format. Each yields tables or variables, and decides nothing else."""

@@ -1,0 +1,62 @@
+"""NumPy archives, whose arrays have names but whose axes do not."""
+
+import math
+import tokenize
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records.limits import MAX_VALUES
+from prsmoother_jax.records.tables import Variable
+
+
+class _Member:
+    """An array whose shape is known before it is unpacked."""
+
+    can_stream = False
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._archive, self._name = archive, name
+        self.shape, _, self.dtype = self._read(_header)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if math.prod(self.shape) * max(self.dtype.itemsize, 8) > 8 * MAX_VALUES:
+            raise InputError(f"it is over the limit of {MAX_VALUES:,} values for NPZ; use NetCDF")
+        return self._read(np.lib.format.read_array)[index]  # It unpickles nothing.
+
+    def _read(self, reader: Any) -> Any:
+        try:
+            with self._archive.open(self._name) as file:
+                return reader(file)
+        except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+            raise InputError(f"it is damaged or not a plain NPZ file ({error})") from error
+
+
+def _header(file: Any) -> Any:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
+
+
+def read_npz(archive: zipfile.ZipFile, rank: int, variable: str | None) -> dict[str, Variable]:
+    """The arrays, with axes named as in ([window,] time, ...) for observations of `rank` axes."""
+    arrays = {name.removesuffix(".npy"): _Member(archive, name) for name in archive.namelist()}
+    main = arrays.get(variable or "observation") or max(
+        arrays.values(), key=lambda array: len(array.shape)
+    )
+    stacked = len(main.shape) == rank + 2
+    leading = ("window", "time")[1 - stacked :]
+    variables = {}
+    for name, array in arrays.items():
+        shared = leading if array.shape[: len(leading)] == main.shape[: len(leading)] else ()
+        if not shared and array.shape == main.shape[stacked : stacked + 1]:
+            shared = ("time",)
+        if name == "time" and not shared:
+            raise InputError("its array time must hold one time for each step")
+        own = "" if array.shape == main.shape else f"{name}_"
+        rest = (f"{own}axis_{axis}" for axis in range(len(shared), len(array.shape)))
+        variables[name] = Variable((*shared, *rest), array, {}, name == "time")
+    return variables

@@ -1,0 +1,87 @@
+"""Readings that are not what they seem: sentinels, and those that a flag condemns."""
+
+import numpy as np
+
+from prsmoother_jax.records import text_values
+from prsmoother_jax.records.names import fold_name, listing
+from prsmoother_jax.records.options import ReadOptions, option
+
+_DEFAULT_FILL = 9.969209968386869e36  # NetCDF's, which survives in files that lost the attribute.
+_NINES = [10.0**digits - short for digits in range(2, 9) for short in (1, 0.1, 0.01, 0.001)]
+_USUAL = [*_NINES, 6999, 7777, 7999, 8888, 32767, 32768, 65535, 2**31, 1e20, 1e30, 1e35, 1e36]
+_USUAL += [3.4028235e38]
+
+
+def _equals(values: np.ndarray, number: float) -> np.ndarray:
+    # The room allows for a value that has been through float32.
+    return np.abs(values - np.float64(number)) <= 1.2e-7 * abs(number)
+
+
+def find_sentinels(values: np.ndarray, keep: list[float]) -> tuple[list[float], list[float]]:
+    """Usual sentinels far outside the other values; and those outside them, but not by far."""
+    large = values[np.abs(values) >= 99]
+    suspects = [
+        sign * number
+        for number in (_USUAL if large.size else ())
+        for sign in (-1, 1)
+        if sign * number not in keep and _equals(large, sign * number).any()
+    ]
+    if not suspects:
+        return [], []
+    others = values[~np.isnan(values)]
+    for number in suspects:
+        others = others[~_equals(others, number)]
+    if not others.size:
+        return suspects, []
+    low, high = float(others.min()), float(others.max())
+    outside = [n for n in suspects if max(low - n, n - high) > 0]
+    # Positive readings reach 99 far more often than they reach -99 or 999.
+    sure = [
+        n
+        for n in outside
+        if abs(n) >= (3 if 0 < n < 100 else 2) * max(-low, high) or (n < 0 and low > n / 100)
+    ]
+    far = [n for n in outside if max(low - n, n - high) > high - low and others.size > 2]
+    return sure, [number for number in far if number not in sure]
+
+
+def without_sentinels(
+    values: np.ndarray, name: str, options: ReadOptions, doubts: list[str]
+) -> np.ndarray:
+    """NaN for the declared sentinels and, with a doubt on record, for the evident ones."""
+    declared = [*text_values.numbers_among(options.missing), _DEFAULT_FILL]
+    for number in declared:
+        if (absent := _equals(values, number)).any():
+            values = np.where(absent, np.nan, values)
+    sure, possible = find_sentinels(values, text_values.numbers_among(options.keep))
+    for number in (*sure, *possible):
+        absent = _equals(values, number)
+        outcome = "taken as missing" if number in sure else "kept as a reading"
+        doubts.append(
+            f"{number:.10g} in {name} ({absent.sum()} of {absent.size} values) looks like a "
+            f"sentinel, and was {outcome}; list it in {option('missing')} or in {option('keep')}"
+        )
+        values = np.where(absent, np.nan, values) if number in sure else values
+    return values
+
+
+def without_flagged(
+    values: np.ndarray, flags: np.ndarray, name: str, options: ReadOptions, doubts: list[str]
+) -> np.ndarray:
+    """NaN wherever the flag is not a good one. Archives disagree on which are, so users say."""
+
+    def spelled(flag: object) -> str:
+        number = text_values.numbers_among([str(flag)])
+        return f"{number[0]:g}" if number else fold_name(flag).replace("nan", "")
+
+    found = np.unique(flags[~np.isnan(values)])
+    if options.good_flags:
+        good = {"", *map(spelled, options.good_flags)}
+        bad = [flag for flag in found if spelled(flag) not in good]
+        return np.where(np.isin(flags, bad), np.nan, values)
+    if len(kinds := sorted(set(map(spelled, found[:1000])))) > 1:
+        doubts.append(
+            f"the readings of {name} carry different quality flags ({listing(kinds)}), and all "
+            f"were used; set {option('good_flags')} to choose"
+        )
+    return values

@@ -1,0 +1,302 @@
+"""Finding the time among a table's columns, by their content first and their names second."""
+
+import calendar
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records.dates import decode_dates, is_dated
+from prsmoother_jax.records.names import is_identifier, listing, match_names, time_rank, words
+from prsmoother_jax.records.options import ReadOptions, Wanted, option
+from prsmoother_jax.records.tables import Column, Table
+from prsmoother_jax.records.text_dates import compact_dates, parse_dates
+from prsmoother_jax.records.time_axis import check_known, place_on_grid
+
+_PARTS = {
+    "year": "year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o",
+    "month": "month|mon|mo|mm|monat|mois|mes",
+    "day": "day|dd|dy|da|tag|jour|d[ií]a|day of month",
+    "doy": "doy|day ?of ?year|[jy]day|julian( day)?|day|ddd",
+    "week": "(iso ?|epi ?)?week|wk",
+    "quarter": "quarter|qtr",
+    "hour": "hours?|hh|hr|stunde|heure|hora|hh ?mm|hr ?mn|hour minute|time",
+    "minute": "minutes?|min|mn|mm|mi",
+    "second": "seconds?|sec|ss",
+}
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+_SUMMER = re.compile(r"[A-Z]{1,2}DT|[CEW]EST|MESZ|BST")
+_HOUR = np.timedelta64(1, "h")
+
+
+class Clock(NamedTuple):
+    """A table's times."""
+
+    times: np.ndarray  # (row,)
+    columns: list[Column]  # Those that they were made from.
+    doubt: str | None = None
+
+
+class TimeFinder(NamedTuple):
+    """Looks for the time in columns that nothing else has claimed."""
+
+    table: Table
+    wanted: Wanted
+    options: ReadOptions
+    groups: np.ndarray | None = None  # (row,) in a long table, a code for each row's sensor
+
+    def find(self, columns: list[Column], spare: bool) -> Clock | None:
+        """The times, if any. Unless a column is `spare`, plain numbers need a telling name."""
+        if self.options.time is not None:
+            return self._stated(columns)
+        columns = sorted(columns, key=_preference)
+        # A capital T is as often a temperature.
+        named = [c for c in columns if time_rank(c.name) < 2 and c.kind and not self._is_heat(c)]
+        stamps = [Clock(self.read(c), [c]) for c in columns if self._is_stamp(c, spare, columns)]
+        dates = [clock for clock in stamps if clock.times.dtype.kind != "m"]
+        of_day = [clock for clock in stamps if clock.times.dtype.kind == "m"]
+        if dates:
+            clock = self._best([self._with_hours(date, of_day, columns) for date in dates])
+        elif days := self._from_parts(columns):
+            clock = self._with_hours(days, of_day, columns)
+        elif of_day:
+            clock = self._best([c._replace(times=_past_midnight(c.times)) for c in of_day])
+        elif named:
+            best = [c for c in named if time_rank(c.name) == time_rank(named[0].name)]
+            clock = self._best([Clock(self.read(column), [column]) for column in best])
+        else:
+            return self._unnamed(columns, spare)
+        return _in_standard_time(clock, columns)
+
+    def _stated(self, columns: list[Column]) -> Clock | None:
+        names = [str(name) for name in self.options.time]
+        chosen = [columns[i] for i in match_names(names, [c.name for c in columns], "time column")]
+        if len(chosen) < 2:
+            return Clock(self.read(chosen[0]), chosen) if chosen else None
+        clock = self._replace(options=self.options._replace(time=None)).find(chosen, True)
+        if clock is None or len(clock.columns) < len(chosen):
+            raise InputError(f"the columns {listing(names)} do not make up a date and a time")
+        return clock
+
+    def read(self, column: Column) -> np.ndarray:
+        """One column as numbers or dates."""
+        if column.is_text and column.kind != "number":
+            return parse_dates(column.cells, column.place, self.options.day_first)
+        if is_dated(column.cells):
+            check_known(column.cells, column.place)
+            return column.cells
+        numbers = column.numbers()[0]
+        check_known(numbers, column.place)
+        step = self.wanted.time_step
+        if step is None or isinstance(step, str):
+            if (dates := compact_dates(numbers)) is not None:
+                return dates
+            if (dates := self._counted_dates(column, numbers)) is not None:
+                return dates
+        if not column.is_text:
+            return column.cells if column.cells.dtype.kind != "b" else numbers
+        whole = np.abs(numbers).max() < 2**53 and not (numbers % 1).any()
+        return numbers.astype(np.int64) if whole else numbers
+
+    def _counted_dates(self, column: Column, numbers: np.ndarray) -> np.ndarray | None:
+        """Counts from an origin: a stated one, a spreadsheet's, or 1970."""
+        if is_dated(dates := decode_dates(numbers, {"units": column.unit})[0]):
+            return dates
+        low, high, name = numbers.min(), numbers.max(), words(column.name)
+        dated = isinstance(self.wanted.time_step, str) or re.search("dat[eu]|stamp|epoch", name)
+        if (dated or self.table.sheet) and low > 10_000 and high < 80_000:
+            return np.datetime64(self.table.epoch) + np.rint(numbers * 86400).astype("m8[s]")
+        for per_second in (1, 1e3):
+            if dated and low / per_second > 1e8 and high / per_second < 5e9:
+                return np.rint(numbers * (1e6 / per_second)).astype("M8[us]")
+        return None
+
+    def _is_stamp(self, column: Column, spare: bool, columns: list[Column]) -> bool:
+        """Whether the column holds dates, or times of day."""
+        hinted = time_rank(column.name) < 3 or column.role == "index"
+        if column.kind == "date":
+            if hinted or sum(other.kind == "date" for other in columns) == 1:
+                return True
+            try:  # One of several, which may be a remark with gaps.
+                return self.read(column) is not None
+            except InputError:
+                return False
+        if column.kind != "number" or not (hinted or spare) or column.plain is None:
+            return False
+        if not hinted and (np.ptp(column.plain) == 0 or compact_dates(column.plain) is None):
+            serial = self.table.sheet and column is self.table.columns[0]
+            if not serial or self.positions(column.plain) is None:
+                return False
+        return is_dated(self.read(column))
+
+    def _is_heat(self, column: Column) -> bool:
+        if column.name[:1] != "T" or words(column.name) != "t" or column.role:
+            return False
+        return column.plain is None or not (np.diff(column.plain) >= 0).all()
+
+    def _count_distinct(self, times: np.ndarray) -> int:
+        codes = np.unique(times, return_inverse=True)[1]
+        return len(np.unique(codes if self.groups is None else codes + len(codes) * self.groups))
+
+    def positions(self, times: np.ndarray) -> np.ndarray | None:
+        """Each row's step, or None if these could not be the times."""
+        if self._count_distinct(times) < len(times):
+            return None
+        distinct, rows = np.unique(times, return_inverse=True)
+        try:
+            return (
+                rows if self.wanted.uneven else place_on_grid(distinct, None, str).positions[rows]
+            )
+        except InputError:
+            return None
+
+    def _best(self, clocks: list[Clock]) -> Clock:
+        """The first of those that work, provided that they agree, as a start and an end do."""
+        if len(clocks) == 1:
+            return clocks[0]
+        placed = [(clock, self.positions(clock.times)) for clock in clocks]
+        working = [(clock, steps) for clock, steps in placed if steps is not None]
+        if not working:
+            return max(clocks, key=lambda clock: self._count_distinct(clock.times))
+        first, steps = working[0]
+        rivals = [c for c, other in working if not np.array_equal(other, steps)]
+        if rivals and _preference(rivals[0].columns[0]) == _preference(first.columns[0]):
+            names = listing([clock.columns[0].name for clock in (first, *rivals)])
+            raise InputError(f"several columns could be the time ({names}); set {option('time')}")
+        return first
+
+    def _from_parts(self, columns: list[Column]) -> Clock | None:
+        """Dates from a year and its month, day, week or quarter; or days that have hours."""
+        import pandas as pd
+
+        used: list[Column] = []
+        if (year := _part("year", columns, used, 0, 9999)) is None:
+            day = _part("doy", columns, used, 0, 1e5)
+            if day is None or self._count_distinct(day) == len(day) or (day % 1).any():
+                return None
+            clock = self._with_hours(Clock(day.astype("m8[D]"), used), [], columns)
+            return clock if len(clock.columns) > 1 else None
+        year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year).astype(int)
+        years = (year - 1970).astype("M8[Y]")
+        if (month := _part("month", columns, used, 1, 12)) is not None:
+            start, span = years + (month - 1).astype("m8[M]"), "M8[M]"
+            day = _part("day", columns, used, 1, 31)
+        elif (day := _part("doy", columns, used, 1, 367)) is not None:
+            start, span = years, "M8[Y]"
+        elif (quarter := _part("quarter", columns, used, 1, 4)) is not None:
+            return Clock((years + (3 * quarter - 3).astype("m8[M]")).astype("M8[s]"), used)
+        elif (week := _part("week", columns, used, 1, 53)) is not None:
+            fourth = years.astype("M8[D]") + 3  # It always lies in the first ISO week.
+            monday = fourth - pd.DatetimeIndex(fourth).dayofweek.to_numpy()
+            return Clock((monday + (7 * week - 7).astype("m8[D]")).astype("M8[s]"), used)
+        else:
+            return None
+        dates = start.astype("M8[s]")
+        if day is not None:
+            dates = dates + np.rint((day - 1) * 86400).astype("m8[s]")
+            if (wrong := dates.astype(span) != start).any():
+                row = int(np.argmax(wrong))
+                raise InputError(f"{used[0].place(row)}: {start[row]} has no day {day[row]:g}")
+        return Clock(dates, used)
+
+    def _with_hours(self, days: Clock, of_day: list[Clock], columns: list[Column]) -> Clock:
+        """Add the time of day, if the dates have none and other columns do."""
+        kind = days.times.dtype.kind
+        if kind == "O" or (days.times != days.times.astype(f"{kind}8[D]")).any():
+            return days
+        repeated = self._count_distinct(days.times) < len(days.times)
+        for clock in of_day:
+            name = clock.columns[0].name
+            if repeated or (clock.columns[0].is_text and (time_rank(name) < 3 or not name)):
+                return Clock(days.times + clock.times, days.columns + clock.columns)
+        used = list(days.columns)
+        hour = _part("hour", columns, used, 0, 2400)
+        if hour is None or (not repeated and (len(used) == 2 or hour.max() > 24)):
+            return days
+        if hour.max() > 24:  # As in 0930.
+            seconds = hour // 100 * 3600 + hour % 100 * 60
+        else:
+            seconds = hour * 3600
+            if (minute := _part("minute", columns, used, 0, 59)) is not None:
+                second = _part("second", columns, used, 0, 60)
+                seconds = seconds + minute * 60 + (0 if second is None else second)
+        return Clock(days.times + np.rint(seconds * 1e3).astype("m8[ms]"), used)
+
+    def _unnamed(self, columns: list[Column], spare: bool) -> Clock | None:
+        """Numbers that behave as times do. Row numbers serve only if nothing else does."""
+        for column in columns:
+            if column.role == "index" and column.kind == "number":
+                return Clock(self.read(column), [column])
+        numeric = [c for c in columns if spare and c.plain is not None and len(c.cells) > 1]
+        for column in sorted(numeric, key=lambda c: bool(c.name) and is_identifier(c.name)):
+            values, leading = self.read(column), column is self.table.columns[0]
+            order = slice(None) if self.groups is None else np.argsort(self.groups, kind="stable")
+            rising = np.mean(np.diff(values[order].astype(float)) > 0)
+            hinted = leading or time_rank(column.name) < 3
+            steps = self.positions(values)
+            if self.wanted.shape is None and self.groups is None:  # It may as well be a sensor.
+                if leading and rising == 1 and steps is not None and len(numeric) > 1:
+                    return Clock(values, [column])
+            elif hinted and (steps is not None or rising >= 0.75):  # A flaw is reported later.
+                return Clock(values, [column])
+            elif steps is not None and steps.max() < 4 * len(steps):
+                if self.groups is not None:
+                    return Clock(values, [column])
+                idle = np.array_equal(steps, np.arange(len(steps))) and not self.wanted.uneven
+                doubt = (
+                    f"the column {column.name!r} was taken for the time; set {option('time')} "
+                    "to confirm that, or to none"
+                )
+                if rising == 1 or values.dtype.kind in "iu":
+                    return Clock(values, [column], None if idle else doubt)
+        return None
+
+
+def _preference(column: Column) -> tuple[int, ...]:
+    name = words(column.name).split()
+    ends = bool({"end", "stop", "ende"} & set(name))
+    return "utc" not in name, min(time_rank(column.name), 1 if column.role == "index" else 3), ends
+
+
+def _part(
+    role: str, columns: list[Column], used: list[Column], low: float, high: float
+) -> np.ndarray | None:
+    """The values of the first unused column that is named for `role`, which joins `used`."""
+    for column in columns:
+        if column in used or not re.fullmatch(_PARTS[role], name := words(column.name)):
+            continue
+        values = column.plain
+        if role == "month" and column.kind == "text":
+            values = np.array([_MONTHS.get(cell[:3].lower(), 0) for cell in column.cells], float)
+        elif values is None and name == role and column.kind == "number":
+            check_known(column.numbers()[0], column.place)
+        if values is None:
+            continue
+        valid = (values >= low) & (values <= high)
+        valid &= (values % 1 == 0) | (role in ("doy", "hour", "second"))
+        if valid.all():
+            used.append(column)
+            return values
+        if name == role and role in ("month", "day") and valid.mean() > 0.5:
+            row = int(np.argmin(valid))
+            raise InputError(f"{column.place(row)} has the {role} {column.cells[row]}")
+    return None
+
+
+def _past_midnight(times: np.ndarray) -> np.ndarray:
+    """Times of day that run on into the next."""
+    gaps = np.diff(times)
+    unwrapped = times + 24 * _HOUR * np.append(0, np.cumsum(gaps < -12 * _HOUR))
+    return unwrapped if (np.diff(unwrapped) >= 0 * _HOUR).all() else times
+
+
+def _in_standard_time(clock: Clock, columns: list[Column]) -> Clock:
+    """Undo the clock changes that a column of zones, such as EST and EDT, records."""
+    for column in columns:
+        zoned = column.kind == "text" and re.search(r"\btz\b|zone", words(column.name))
+        if zoned and clock.times.dtype.kind == "M" and len(zones := set(column.cells)) == 2:
+            summer = np.isin(column.cells, [zone for zone in zones if _SUMMER.fullmatch(zone)])
+            if (clock.times != clock.times.astype("M8[D]")).any():
+                return Clock(clock.times - summer * _HOUR, [*clock.columns, column])
+    return clock
