@@ -78,14 +78,14 @@ def parameter_summary(dataset: xr.Dataset, level: float) -> list[pd.DataFrame]:
             std = draws.std("sample", skipna=False, ddof=min(1, len(draws) - 1))
             moments = _moments((draws.mean("sample", skipna=False), std, draws), level)
         blocks.append(_rows(moments, name))
-    return blocks
+    return sorted(blocks, key=len)  # So that a large array does not push the others out of sight.
 
 
 def summary(dataset: xr.Dataset, level: float) -> pd.DataFrame:
     """The parameters, and the states at the last step."""
     last = state_fields(dataset.isel(time=[-1]))
     states = [_rows(_moments(arrays, level), field) for field, arrays in last.items()]
-    return pd.concat([*parameter_summary(dataset, level), *states])[states[0].columns]
+    return pd.concat([*parameter_summary(dataset, level), *sorted(states, key=len)])[states[0].columns]
 
 
 def _rows(moments: dict[str, xr.DataArray], stem: str) -> pd.DataFrame:
