@@ -85,7 +85,9 @@ def summary(dataset: xr.Dataset, level: float) -> pd.DataFrame:
     """The parameters, and the states at the last step."""
     last = state_fields(dataset.isel(time=[-1]))
     states = [_rows(_moments(arrays, level), field) for field, arrays in last.items()]
-    return pd.concat([*parameter_summary(dataset, level), *sorted(states, key=len)])[states[0].columns]
+    return pd.concat([*parameter_summary(dataset, level), *sorted(states, key=len)])[
+        states[0].columns
+    ]
 
 
 def _rows(moments: dict[str, xr.DataArray], stem: str) -> pd.DataFrame:
