@@ -5,7 +5,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 # uv installs no bytecode, so without a cache every process spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-all lint benchmarks
+.PHONY: run test test-all test-versions test-lowest test-newest lint benchmarks
 
 run: .venv/.core
 	$(BIN)/python -m experiments.l96_40d --config=configs/nonlinear.py
@@ -15,6 +15,21 @@ test: .venv/.test
 
 test-all: .venv/.test
 	$(PYTEST)
+
+# Each makes an environment afresh under $(ENVS). The newest JAX may need a newer PYTHON.
+ENVS ?= build
+TESTS ?= -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
+
+test-versions: test-lowest test-newest
+
+# Every `name>=version` of pyproject.toml becomes `name==version`, so a false minimum fails.
+test-lowest: PINS = sed -nE 's/^ *"([A-Za-z0-9_-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml
+test-newest: PINS = true
+test-lowest test-newest: test-%: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(ENVS)/$*
+	$(PINS) > $(ENVS)/$*/pins.txt
+	$(BIN)/uv pip install --quiet --upgrade --python $(ENVS)/$* -c $(ENVS)/$*/pins.txt -e ".[test]"
+	$(ENVS)/$*/bin/python -m pytest $(TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
