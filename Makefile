@@ -23,7 +23,7 @@ TESTS ?= -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
 test-versions: test-lowest test-newest
 
 # Every `name>=version` of pyproject.toml becomes `name==version`, so a false minimum fails.
-test-lowest: PINS = sed -nE 's/^ *"([A-Za-z0-9_-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml
+test-lowest: PINS = grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | tr '>' '='
 test-newest: PINS = true
 test-lowest test-newest: test-%: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(ENVS)/$*
