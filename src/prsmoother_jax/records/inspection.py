@@ -26,7 +26,8 @@ def describe(source: Source, model: Any = None) -> str:
     with readings_of(source, wanted) as readings:
         if model is not None:
             record = assemble(Expected.of(model), readings)
-            size = f"{len(record.lengths)} record(s) of {record.lengths[0]} steps"
+            count = len(record.lengths)
+            size = f"{count} record{'s' * (count > 1)} of {record.lengths[0]} steps"
             verdict = [("model", f"matches: {size}, each of shape {model.observation_shape}")]
         notes = readings.notes
         entries = [("layout", notes.layout)] * bool(notes.layout)
@@ -59,7 +60,7 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
         f"{positions[i + 1] - positions[i] - 1} from {_moment(grid.time[positions[i] + 1])}"
         for i in np.flatnonzero(np.diff(positions) > 1)[:6]
     ]
-    absent = f"{len(grid.time) - len(times)} steps have no row: {', '.join(gaps[:5])}"
+    absent = f"no row for {len(grid.time) - len(times)} of the steps: {', '.join(gaps[:5])}"
     return [
         *entries,
         ("spacing", f"{_interval(grid.step)}, {len(grid.time)} steps"),

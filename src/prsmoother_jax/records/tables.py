@@ -60,12 +60,12 @@ class Column:
 
     @functools.cached_property
     def plain(self) -> np.ndarray | None:
-        """The values if every cell is a number, and else None."""
+        """The values if every cell is a number that could be a time or a label; else None."""
         try:
             values, sides = self.numbers()
         except InputError:
             return None
-        return values if sides is None and not np.isnan(values).any() else None
+        return values if sides is None and (np.abs(values) < 1e30).all() else None
 
     def take(self, rows: np.ndarray) -> "Column":
         """Some rows, which keep their places."""
