@@ -74,6 +74,10 @@ FORMS = {
     "preamble": lines("lat,lon,height\n52.5,13.4,38\n\nds,temp,wind", "{t},{a},{b}"),
     "footer": lines("time,temp,wind", "{t},{a},{b}", "Total,6.25,26.25\nEnd of file"),
     "joined files": CLEAN.replace("8.5\n", "8.5\ntime,temp,wind\n"),
+    "buoy with a gap in its first row": lines(
+        "#YY  MM DD hh mm TEMP  WIND\n#yr  mo dy hr mn degC  m/s", "{t:%Y %m %d %H %M}  {a} {b}"
+    ).replace("m/s\n", "m/s\n2021 01 01 00 00 MM MM\n"),
+    "digits for a clock": lines("date,time,temp,wind", "{t:%Y%m%d,%H%M%S},{a},{b}"),
     "long": lines("when,what,how_much", "{t},temp,{a}\n{t},wind,{b}"),
     "long with more": lines(
         "lat,reading,site,stamp,qc,unit", "50,{a},temp,{t},0,degC\n51,{b},wind,{t},0,m/s"
@@ -285,6 +289,7 @@ def test_a_header_of_depths(tmp_path):
         ("temp,wind\nERR,1\n2,3\n4,5", "line 2, column 'temp' holds 'ERR'"),
         (CLEAN.replace("2020-12-31 22:00:00", ""), "line 2 has no time"),
         (CLEAN.replace("2021-01-01 01", "2021-13-01 01"), "line 4 has the time"),
+        (CLEAN.replace("2020-12-31 22", "2020-1x-31 22"), "line 2 has the time"),
         (FORMS["parts"].replace("2020,12,31,23", "2020,11,31,23"), "line 3: 2020-11 has no day 31"),
         (FORMS["long"] + "2020-12-31 22:00:00,wind,3", "duplicate time.*line 3 and line 10"),
         (FORMS["long"].replace("wind", "rain"), "'wind' is missing.*temp, rain"),
@@ -308,6 +313,32 @@ def test_long_tables_with_numbers_for_times_and_stations():
     found = as_observations(UNNAMED, frame)
     np.testing.assert_array_equal(found.values[0], wide[:, ::-1])
     assert found.sensors == ("7", "9")
+
+
+@pytest.mark.parametrize("expected", [NAMED, UNNAMED], ids=["named", "unnamed"])
+def test_a_long_tables_time_is_the_column_that_sensors_share(tmp_path, expected):
+    content = "q,ort,zp\n1,temp,0\n2,wind,0\n3,temp,1\n4,wind,1\n5,wind,2\n6,temp,2"
+    assert read(tmp_path, content, expected).values[0].tolist() == [[1, 2], [3, 4], [6, 5]]
+
+
+@pytest.mark.parametrize("names", ["NO,NO2", "site 1,site 2", "steps,days", "T,S"])
+def test_sensors_may_be_named_like_other_things(tmp_path, names):
+    record = read(tmp_path, f"{names}\n1,2\n5,4\n2,1", UNNAMED)
+    assert record.values[0].tolist() == [[1, 2], [5, 4], [2, 1]]
+
+
+def test_model_calendars_in_text(tmp_path):
+    days = "date,temp\n2020-02-28,1\n{}2020-03-01,2\n2020-03-02,3"
+    assert read(tmp_path, days.format(""), ONE).lengths == [4]
+    assert read(tmp_path, days.format(""), ONE, calendar="noleap").lengths == [3]
+    assert read(tmp_path, days.format("2020-02-30,5\n"), ONE).lengths == [5]
+
+
+def test_what_is_passed_over_is_announced(tmp_path):
+    with pytest.warns(prs.TrustWarning, match="'patient' were taken as one record"):
+        read(tmp_path, "patient,time,temp\n1,0,5\n1,1,6\n2,2,7\n2,3,8", ONE)
+    with pytest.warns(prs.TrustWarning, match="not dates that can be read"):
+        read(tmp_path, "quand,temp\n1er août 2020,5\n3 août 2020,6", ONE)
 
 
 def test_bad_options_are_refused_by_name():

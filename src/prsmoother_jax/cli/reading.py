@@ -16,6 +16,7 @@ _SINGLE = {
     "sheet": ("NAME", "a workbook's sheet, or a file in a zip archive"),
     "encoding": ("NAME", "of a text file, such as cp1251"),
     "delimiter": ("CHARACTER", "between cells"),
+    "calendar": ("NAME", "of dates in text: noleap, 360_day or all_leap"),
     "decimal": ("MARK", ". or ,"),
 }
 

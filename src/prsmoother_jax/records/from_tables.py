@@ -1,6 +1,7 @@
 """Picking a model's readings out of tables: files, frames, and variables along one dimension."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from prsmoother_jax.records.tables import Column, Notes, Readings, Table
 from prsmoother_jax.records.text_dates import compact_dates
 from prsmoother_jax.records.time_columns import TimeFinder
 
-GENERIC_NAMES = ("observation", "observations", "obs", "value", "values", "data")
+_OWNER = re.compile(r"id|(subject|patient|animal|individual|station|site|record|window)( id)?")
 
 
 def from_tables(tables: list[Table], wanted: Wanted, options: ReadOptions) -> Readings:
@@ -64,6 +65,13 @@ def _joined(tables: list[Table], wanted: Wanted, options: ReadOptions) -> Readin
     rest = [column for column in columns if column not in inputs and column not in errors]
     sensors = _sensors(rest, wanted, options, notes)
     notes.aside += [f"column {column.name!r}" for column in rest if column not in sensors]
+    for column in rest:
+        owners = column not in sensors and _OWNER.fullmatch(naming.words(column.name))
+        if owners and 1 < len(set(column.cells)) <= len(column.cells) / 2:
+            notes.doubts.append(
+                f"rows with different values of {column.name!r} were taken as one record; if they "
+                "are separate records, pass a list with one frame for each"
+            )
 
     used = [*sensors, *errors, *inputs]
     times, rows = _one_axis(used)
@@ -107,9 +115,10 @@ def _labels(sensors: list[Column], wanted: Wanted) -> dict[str, Any]:
     bare, units = zip(*(naming.split_unit(column.name) for column in sensors), strict=True)
     choices = (bare, tuple(column.name.strip() for column in sensors))
     distinct = (n for n in choices if all(n) and len(set(map(naming.fold_name, n))) == len(n))
+    placeholder = len(sensors) == 1 and naming.is_generic(sensors[0].name)
     units = tuple(column.unit or unit for column, unit in zip(sensors, units, strict=True))
     return {
-        "sensors": wanted.sensors or next(distinct, None),
+        "sensors": wanted.sensors or (None if placeholder else next(distinct, None)),
         "units": units if any(units) else None,
     }
 
@@ -142,15 +151,20 @@ def _timed(
     free = [column for place, column in enumerate(columns) if place not in claimed]
     numeric = sum(column.kind in ("number", "") and not column.role for column in free)
     by_name = wanted.sensors is not None and any(c.name for c in columns if not c.role)
-    spare = by_name or wanted.size is None or (whole and numeric > wanted.size)
     absent = [name for name in wanted.sensors or () if not claims[name]]
+    spare = wanted.size is None or numeric > (len(absent) if by_name else wanted.size)
 
     long = find_labels(free, absent, None, finder) if absent and whole else None
-    clock = long[1] if long else finder.find(free, spare and (whole or by_name))
+    clock = long[1] if long else finder.find(free, spare and whole)
     if whole and wanted.sensors is None:
         long = find_labels(free, [], clock, finder)
         clock = long[1] if long else clock
     if clock is None:  # A row of empty cells is then a missing step.
+        for column in filter(_hints_at_time, free if options.time is None else ()):
+            notes.doubts.append(
+                f"the labels in {column.name or 'the index'!r}, such as {column.cells[0][:40]!r}, "
+                "are not dates that can be read, so the rows were taken as consecutive steps"
+            )
         return [column for column in everything if column.role != "index" or column.name]
     notes.time = " + ".join(column.name or "(no name)" for column in clock.columns)
     notes.doubts += filter(None, [clock.doubt])
@@ -158,6 +172,13 @@ def _timed(
     used = [*clock.columns, *(long or ())[:1]]
     columns = [dataclasses.replace(c, **timed) for c in columns if c not in used]
     return unstack(long[0], columns, wanted, options, notes) if long else columns
+
+
+def _hints_at_time(column: Column) -> bool:
+    if column.kind != "text":
+        return False
+    yearly = re.search(r"\b(19|20)\d\d\b", column.cells[0])
+    return bool(yearly) or column.role == "index" or naming.time_rank(column.name) < 3
 
 
 def _could_be_axis(column: Column, wanted: Wanted) -> bool:
@@ -190,7 +211,7 @@ def _sensors(
     if options.variable and not notes.layout and wanted.size in (1, None):
         return [columns[naming.match_names([options.variable], names, "variable")[0]]]
     data = [column for column in columns if not column.role]
-    generic = len(data) == 1 and naming.fold_name(data[0].name) in GENERIC_NAMES
+    generic = len(data) == 1 and naming.is_generic(data[0].name)
     if wanted.sensors and not generic and any(column.name for column in data):
         return [columns[i] for i in naming.match_names(wanted.sensors, names, "sensor")]
     numeric = [c for c in data if c.kind in ("number", "") and not _is_bookkeeping(c, notes)]
@@ -198,7 +219,8 @@ def _sensors(
         raise InputError(f"no column holds readings, among {naming.listing(names)}")
     tests: list[Callable[[Column], bool]] = [
         lambda column: True,
-        lambda column: naming.time_rank(column.name) > 2,
+        lambda column: not (column.name and naming.is_identifier(column.name)),
+        lambda column: naming.time_rank(column.name) > 2 or len(column.name) < 2,
         lambda column: bool(column.kind),
         lambda column: len(set(column.cells)) > 1,  # Unlike a station's latitude.
     ]
@@ -222,9 +244,9 @@ def _is_bookkeeping(column: Column, notes: Notes) -> bool:
         return False
     if naming.is_identifier(column.name):
         return len(np.unique(values)) in (1, len(values))
-    rank = naming.time_rank(column.name)
-    timely = rank < 2 or (rank == 2 and compact_dates(values) is not None)
-    return bool(notes.time) and timely and len(column.name) > 1
+    part = naming.words(column.name) in ("year", "month", "day", "doy", "hour", "step")
+    stamp = naming.time_rank(column.name) < 3 and compact_dates(values) is not None
+    return bool(notes.time) and (part or stamp)
 
 
 def _one_axis(columns: list[Column]) -> tuple[np.ndarray | None, list[Any]]:

@@ -43,15 +43,18 @@ def find_labels(
             if found == len(absent) or (found and worded):
                 ranked.append(((-found, len(labels)), column, codes))
         elif 1 < len(labels) < rows and "" not in labels and "nan" not in labels:
-            fits = len(labels) == count and (short or clock is None) and numbers != count
+            fits = (
+                len(labels) == count and (short or clock is None) and (worded or numbers != count)
+            )
             recurring = len(labels) <= rows / 2 and numbers == 1 and count is None
             if repeated or fits or (worded and recurring and clock is None):
                 ranked.append(((len(labels) != count, not worded), column, codes))
     for _, column, codes in sorted(ranked, key=lambda entry: entry[0]):
         rest = [other for other in columns if other is not column]
         if own := finder._replace(groups=codes).find(rest, True):
-            pairs = np.unique(np.unique(own.times, return_inverse=True)[1] + rows * codes)
-            if absent or len(pairs) > 0.9 * rows:
+            moments, steps = np.unique(own.times, return_inverse=True)
+            could_be_wide = numbers == count and len(moments) > 0.75 * rows
+            if absent or (len(np.unique(steps + rows * codes)) > 0.9 * rows and not could_be_wide):
                 return column, own
     return None
 

@@ -10,10 +10,10 @@ from prsmoother_jax.errors import InputError
 
 _TIME = re.compile(r"times?|valid time|time ?stamp|date( ?time)?|datum|zeit|fecha|ds")
 _COUNTED_TIME = re.compile(r"t|(step|year|month|week|day|hour|minute|second)s?|doy")
-_TIME_WORD = re.compile(r"time|date|datum|stamp|epoch|elapsed|\b(utc|start|end|year|day|doy)\b")
-_IDENTIFIER = re.compile(
-    r"(.* )?(id|no|nr|number)|(row|rec|record|index|station|site|unnamed)?( \d+)?"
+_TIME_WORD = re.compile(
+    r"time|date|datum|stamp|yymm|epoch|elapsed|\b(utc|start|end|year|day|doy)\b"
 )
+_IDENTIFIER = re.compile(r"(.* )?id|.* (no|nr)|row|rec|record|index|station|site|unnamed \d+|")
 _ERROR = re.compile(r"\b(sd|se|std|stdev|stderr|sigma|err|errors?|unc|uncertainty)\b")
 _FLAG = re.compile(r"\b(qc|qf|flags?|flg)\b")
 _QUALITY = re.compile(r"\b(qa|qn|q|qual|quality|status|cd|code)\b")
@@ -74,6 +74,11 @@ def time_rank(name: Any) -> int:
 def is_identifier(name: str) -> bool:
     """Whether the name suits a row number or a station's code."""
     return bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def is_generic(name: str) -> bool:
+    """Whether a name says only that these are the data, and so suits any one sensor."""
+    return bool(re.fullmatch(r"obs|observations?|values?|data|arr 0", words(name)))
 
 
 def is_error_name(name: str) -> bool:

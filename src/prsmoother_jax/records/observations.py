@@ -67,12 +67,12 @@ class Observations:
 def is_stack(model: Model, shape: tuple[int, ...]) -> bool:
     """Whether data of `shape` are several windows or one record. Anything else is refused."""
     sensors = model.observation_shape
-    if sensors == (1,) and len(shape) == 1:
+    if sensors == (1,) and len(shape) == 1 and shape[0]:
         return False
+    if 0 in shape:
+        raise InputError(f"the observations are empty, with shape {shape}")
     for leading in (1, 2):
         if len(shape) == leading + len(sensors) and shape[leading:] == sensors:
-            if 0 in shape:
-                raise InputError(f"the observations are empty, with shape {shape}")
             return leading == 2
     raise InputError(
         f"the observations have shape {shape}, but the model has {math.prod(sensors)} sensors, so "

@@ -16,6 +16,7 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     day_first: bool | None = None
+    calendar: str | None = None
     delimiter: str | None = None
     header: int | None = None
     sheet: str | int | None = None
@@ -30,6 +31,10 @@ class ReadOptions(NamedTuple):
             "encoding": (isinstance(self.encoding, str), "a name such as cp1252"),
             "decimal": (self.decimal in (".", ","), '"." or ","'),
             "day_first": (self.day_first in (True, False), "true or false"),
+            "calendar": (
+                self.calendar in ("noleap", "360_day", "all_leap"),
+                "noleap, 360_day or all_leap",
+            ),
             "delimiter": (
                 isinstance(self.delimiter, str) and len(self.delimiter.strip('\r\n"')) == 1,
                 "one character",

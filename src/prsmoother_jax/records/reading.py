@@ -47,6 +47,7 @@ def read(data: Any, **options: Any) -> Source:
         delimiter: The character between cells.
         decimal: "." or ",".
         day_first: Whether 01/02/2024 is in February.
+        calendar: "noleap", "360_day" or "all_leap", for dates that are written out as text.
     """
     if unknown := set(options) - set(ReadOptions._fields):
         known = ", ".join(ReadOptions._fields)

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.records.options import option
+from prsmoother_jax.records.options import ReadOptions, option
 
 _DAY_AND_MONTH = r"^(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)"
 _CLOCK = r"(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?"
 _COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def parse_dates(
-    cells: np.ndarray, place: Callable[[int], str], day_first: bool | None = None
-) -> np.ndarray:
-    """datetime64 (in UTC if zoned), or timedelta64 for times of day."""
+def parse_dates(cells: np.ndarray, place: Callable[[int], str], options: ReadOptions) -> np.ndarray:
+    """datetime64 (in UTC if zoned), timedelta64 for times of day, or a model calendar's dates."""
     import pandas as pd
 
     codes, spellings = pd.factorize(cells)
@@ -33,7 +31,14 @@ def parse_dates(
                 clocks = text.where(text.str.count(":") != 1, text + ":00")
                 times = pd.to_timedelta(clocks.where(text.str.contains(":")), errors="coerce")
             else:
-                times = _dates(_year_first(text, day_first))
+                text = _year_first(text, options.day_first)
+                thirty = (
+                    text.str.match(r"\d{4}-02-30").any()
+                    and not text.str.match(r"\d{4}-..-31").any()
+                )
+                if calendar := options.calendar or ("360_day" if thirty else None):
+                    return _in_calendar(text, calendar)[codes]
+                times = _dates(text)
         except InputError:
             raise
         except (ValueError, OverflowError) as error:
@@ -44,6 +49,17 @@ def parse_dates(
         problem = f"the time {cells[row][:60]!r}, which is not a number or a date"
         raise InputError(f"{place(row)} has {problem if cells[row] else 'no time'}")
     return times
+
+
+def _in_calendar(text: Any, calendar: str) -> np.ndarray:
+    import cftime
+
+    fields = [[int(part) for part in re.findall(r"\d+", cell)[:6]] for cell in text]
+    if wrong := [cell for cell in text if not re.match(r"\d{4}-\d\d?\b", cell)]:
+        raise ValueError(f"{wrong[0][:60]!r} is not of the form 2020-02-28")
+    return np.array(
+        [cftime.datetime(*[*row, 1][: max(len(row), 3)], calendar=calendar) for row in fields]
+    )
 
 
 def _dates(text: Any) -> Any:

@@ -107,7 +107,7 @@ def parse_numbers(
     absent = MISSING_WORDS | {str(sentinel).casefold() for sentinel in missing}
     values, sides = np.full(len(cells), np.nan), np.zeros(len(cells), np.int8)
     for row, cell in enumerate(cells):
-        if cell.casefold() in absent:
+        if cell.casefold() in absent or cell == "MM":  # A buoy's mark, which is a name elsewhere.
             continue
         if plain := _plain(number := _without_limit(cell), mark):
             values[row], sides[row] = float(plain), (number != cell) * (-1) ** (cell[0] in "<≤")

@@ -1,6 +1,7 @@
 """Finding the time among a table's columns, by their content first and their names second."""
 
 import calendar
+import dataclasses
 import re
 from typing import NamedTuple
 
@@ -15,13 +16,13 @@ from prsmoother_jax.records.text_dates import compact_dates, parse_dates
 from prsmoother_jax.records.time_axis import check_known, place_on_grid
 
 _PARTS = {
-    "year": "year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o",
-    "month": "month|mon|mo|mm|monat|mois|mes",
-    "day": "day|dd|dy|da|tag|jour|d[ií]a|day of month",
+    "year": "y|year|yr|yy|yyyy|jahr|ann[eé]e|a[nñ]o",
+    "month": "m|month|mon|mo|mm|monat|mois|mes",
+    "day": "d|day|dd|dy|da|tag|jour|d[ií]a|day of month",
     "doy": "doy|day ?of ?year|[jy]day|julian( day)?|day|ddd",
     "week": "(iso ?|epi ?)?week|wk",
     "quarter": "quarter|qtr",
-    "hour": "hours?|hh|hr|stunde|heure|hora|hh ?mm|hr ?mn|hour minute|time",
+    "hour": "hours?|hh|hr|stunde|heure|hora|hh ?mm|hhmmss|hr ?mn|hour minute|time",
     "minute": "minutes?|min|mn|mm|mi",
     "second": "seconds?|sec|ss",
 }
@@ -51,8 +52,7 @@ class TimeFinder(NamedTuple):
         if self.options.time is not None:
             return self._stated(columns)
         columns = sorted(columns, key=_preference)
-        # A capital T is as often a temperature.
-        named = [c for c in columns if time_rank(c.name) < 2 and c.kind and not self._is_heat(c)]
+        named = [column for column in columns if _is_called_time(column, spare)]
         stamps = [Clock(self.read(c), [c]) for c in columns if self._is_stamp(c, spare, columns)]
         dates = [clock for clock in stamps if clock.times.dtype.kind != "m"]
         of_day = [clock for clock in stamps if clock.times.dtype.kind == "m"]
@@ -60,8 +60,10 @@ class TimeFinder(NamedTuple):
             clock = self._best([self._with_hours(date, of_day, columns) for date in dates])
         elif days := self._from_parts(columns):
             clock = self._with_hours(days, of_day, columns)
+        elif headless := self._from_headless_parts(columns):
+            clock = headless
         elif of_day:
-            clock = self._best([c._replace(times=_past_midnight(c.times)) for c in of_day])
+            clock = self._best(list(map(_past_midnight, of_day)))
         elif named:
             best = [c for c in named if time_rank(c.name) == time_rank(named[0].name)]
             clock = self._best([Clock(self.read(column), [column]) for column in best])
@@ -82,7 +84,7 @@ class TimeFinder(NamedTuple):
     def read(self, column: Column) -> np.ndarray:
         """One column as numbers or dates."""
         if column.is_text and column.kind != "number":
-            return parse_dates(column.cells, column.place, self.options.day_first)
+            return parse_dates(column.cells, column.place, self.options)
         if is_dated(column.cells):
             check_known(column.cells, column.place)
             return column.cells
@@ -128,12 +130,9 @@ class TimeFinder(NamedTuple):
             serial = self.table.sheet and column is self.table.columns[0]
             if not serial or self.positions(column.plain) is None:
                 return False
+        if not hinted and column.plain.max() < 1e7 and any(time_rank(c.name) < 2 for c in columns):
+            return False  # Six digits spell a month too easily to outweigh a name.
         return is_dated(self.read(column))
-
-    def _is_heat(self, column: Column) -> bool:
-        if column.name[:1] != "T" or words(column.name) != "t" or column.role:
-            return False
-        return column.plain is None or not (np.diff(column.plain) >= 0).all()
 
     def _count_distinct(self, times: np.ndarray) -> int:
         codes = np.unique(times, return_inverse=True)[1]
@@ -200,6 +199,16 @@ class TimeFinder(NamedTuple):
                 raise InputError(f"{used[0].place(row)}: {start[row]} has no day {day[row]:g}")
         return Clock(dates, used)
 
+    def _from_headless_parts(self, columns: list[Column]) -> Clock | None:
+        """Without a header, the spare leading columns may be a year, a month and so on."""
+        parts = columns[: len(columns) - (self.wanted.size or len(columns))]
+        if not 2 <= len(parts) <= 6 or any(column.name for column in columns):
+            return None
+        roles = ("y", "month", "day", "hour", "minute", "second")
+        named = [dataclasses.replace(c, name=role) for c, role in zip(parts, roles, strict=False)]
+        days = self._from_parts(named)
+        return days and self._with_hours(days, [], named)._replace(columns=parts)
+
     def _with_hours(self, days: Clock, of_day: list[Clock], columns: list[Column]) -> Clock:
         """Add the time of day, if the dates have none and other columns do."""
         kind = days.times.dtype.kind
@@ -211,10 +220,12 @@ class TimeFinder(NamedTuple):
             if repeated or (clock.columns[0].is_text and (time_rank(name) < 3 or not name)):
                 return Clock(days.times + clock.times, days.columns + clock.columns)
         used = list(days.columns)
-        hour = _part("hour", columns, used, 0, 2400)
+        hour = _part("hour", columns, used, 0, 240000)
         if hour is None or (not repeated and (len(used) == 2 or hour.max() > 24)):
             return days
-        if hour.max() > 24:  # As in 0930.
+        if hour.max() > 2400:  # As in 093000.
+            seconds = hour // 10000 * 3600 + hour // 100 % 100 * 60 + hour % 100
+        elif hour.max() > 24:
             seconds = hour // 100 * 3600 + hour % 100 * 60
         else:
             seconds = hour * 3600
@@ -224,33 +235,59 @@ class TimeFinder(NamedTuple):
         return Clock(days.times + np.rint(seconds * 1e3).astype("m8[ms]"), used)
 
     def _unnamed(self, columns: list[Column], spare: bool) -> Clock | None:
-        """Numbers that behave as times do. Row numbers serve only if nothing else does."""
-        for column in columns:
-            if column.role == "index" and column.kind == "number":
+        """Plain numbers that behave as times do. Row numbers serve only if nothing else does."""
+        indexes = [c for c in columns if c.role == "index" and c.kind == "number"]
+        for column in indexes:
+            if column.name or not np.array_equal(column.plain, np.arange(len(column.cells))):  # type: ignore[arg-type]
                 return Clock(self.read(column), [column])
-        numeric = [c for c in columns if spare and c.plain is not None and len(c.cells) > 1]
-        for column in sorted(numeric, key=lambda c: bool(c.name) and is_identifier(c.name)):
-            values, leading = self.read(column), column is self.table.columns[0]
-            order = slice(None) if self.groups is None else np.argsort(self.groups, kind="stable")
-            rising = np.mean(np.diff(values[order].astype(float)) > 0)
-            hinted = leading or time_rank(column.name) < 3
-            steps = self.positions(values)
-            if self.wanted.shape is None and self.groups is None:  # It may as well be a sensor.
-                if leading and rising == 1 and steps is not None and len(numeric) > 1:
-                    return Clock(values, [column])
-            elif hinted and (steps is not None or rising >= 0.75):  # A flaw is reported later.
-                return Clock(values, [column])
-            elif steps is not None and steps.max() < 4 * len(steps):
-                if self.groups is not None:
-                    return Clock(values, [column])
-                idle = np.array_equal(steps, np.arange(len(steps))) and not self.wanted.uneven
+        numeric = [c for c in columns if spare and c.plain is not None and c not in indexes]
+        counters = [c for c in numeric if c.name and is_identifier(c.name)]
+        if self.wanted.sensors is None and self.groups is None:
+            others = sum(c.kind == "number" for c in columns) - len(counters) - len(indexes)
+            numeric = counters if others <= (self.wanted.size or 1) else numeric
+        found = filter(None, (self._judged(column, column in counters) for column in numeric))
+        best = min(found, key=lambda entry: entry[0], default=None)
+        if indexes and (best is None or best[0][:2] == (True, True)):
+            return Clock(self.read(indexes[0]), indexes[:1])
+        return best[1] if best else None
+
+    def _judged(self, column: Column, is_counter: bool) -> tuple[tuple[int, ...], Clock] | None:
+        """A rank for the column as the time, lowest first; None if it cannot be."""
+        values, leading = self.read(column), column is self.table.columns[0]
+        if len(values) < 2:
+            return ((), Clock(values, [column])) if leading and self.wanted.shape else None
+        order = slice(None) if self.groups is None else np.argsort(self.groups, kind="stable")
+        rising = np.mean(np.diff(values[order].astype(float)) > 0)
+        hinted, steps = time_rank(column.name) < 3, self.positions(values)
+        dense = steps is not None and steps.max() < 4 * len(steps)
+        doubt = None
+        if self.groups is not None:  # Sensors share their times more often than their values.
+            rank = (not hinted, len(np.unique(values)), not leading)
+            return (rank, Clock(values, [column])) if steps is not None or hinted else None
+        if self.wanted.shape is None:  # Without a model, any column may as well be a sensor.
+            accepted = leading and rising == 1 and steps is not None
+        elif hinted or leading:
+            accepted = steps is not None or rising >= 0.75  # A flaw is then reported.
+        else:
+            accepted = dense and (rising == 1 or values.dtype.kind in "iu")
+            if self.wanted.uneven or not np.array_equal(steps, np.arange(len(values))):  # type: ignore[arg-type]
                 doubt = (
                     f"the column {column.name!r} was taken for the time; set {option('time')} "
                     "to confirm that, or to none"
                 )
-                if rising == 1 or values.dtype.kind in "iu":
-                    return Clock(values, [column], None if idle else doubt)
-        return None
+        rank = (not hinted, is_counter or rising < 1, not leading)
+        return (rank, Clock(values, [column], doubt)) if accepted else None
+
+
+def _is_called_time(column: Column, spare: bool) -> bool:
+    """By its name. One such as "day" may be a sensor's, and a capital T is often a temperature."""
+    rank, heat = time_rank(column.name), re.match(r"T\b", column.name)
+    if rank != 1 or column.role or (spare and not heat):
+        return rank < 2 and bool(column.kind)
+    if (values := column.plain) is None:
+        return False
+    counted = not (heat or words(column.name).endswith("s") or (values % 1).any())
+    return counted or bool((np.diff(values) > 0).all())
 
 
 def _preference(column: Column) -> tuple[int, ...]:
@@ -271,7 +308,7 @@ def _part(
             values = np.array([_MONTHS.get(cell[:3].lower(), 0) for cell in column.cells], float)
         elif values is None and name == role and column.kind == "number":
             check_known(column.numbers()[0], column.place)
-        if values is None:
+        if values is None or (name == "y" and values.min() < 1750):
             continue
         valid = (values >= low) & (values <= high)
         valid &= (values % 1 == 0) | (role in ("doy", "hour", "second"))
@@ -284,11 +321,13 @@ def _part(
     return None
 
 
-def _past_midnight(times: np.ndarray) -> np.ndarray:
-    """Times of day that run on into the next."""
-    gaps = np.diff(times)
-    unwrapped = times + 24 * _HOUR * np.append(0, np.cumsum(gaps < -12 * _HOUR))
-    return unwrapped if (np.diff(unwrapped) >= 0 * _HOUR).all() else times
+def _past_midnight(clock: Clock) -> Clock:
+    """Written times of day that run on into the next."""
+    days = np.append(0, np.cumsum(np.diff(clock.times) < -12 * _HOUR))
+    unwrapped = clock.times + 24 * _HOUR * days
+    of_day = clock.columns[0].is_text and clock.times.max() <= 24 * _HOUR
+    in_order = (np.diff(unwrapped) >= 0 * _HOUR).all()
+    return clock._replace(times=unwrapped) if of_day and in_order else clock
 
 
 def _in_standard_time(clock: Clock, columns: list[Column]) -> Clock:

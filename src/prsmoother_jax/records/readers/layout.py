@@ -118,11 +118,16 @@ class _Top:
         found = [kinds[i] for i in self._valued if i < len(kinds)]
         if "text" not in kinds or kinds[self._key : self._key + 1] == ["date"]:
             return True
-        if self._profile[self._key] == "date" or any(map(is_time_name, row.cells)):
+        misspelt = "number" in found and "".join(row.cells[self._key :])[:1].isdigit()
+        if (self._profile[self._key] == "date" and not misspelt) or any(
+            map(is_time_name, row.cells)
+        ):
+            return False
+        if "text" in found and self._matches(row):
             return False
         headed = self._options.header is not None or any(map(self._is_full, self.rows[:index]))
-        named = self._matches(row) > 0 and "text" in found
-        return headed and not named and found.count("number") >= max(found.count("text"), 1)
+        keyed = found[:1] == ["number"] and len(kinds) == len(self._profile)
+        return (headed or keyed) and found.count("number") >= max(found.count("text"), 1)
 
     def _is_full(self, row: Row) -> bool:
         filled, used = sum(map(bool, row.cells)), sum(map(bool, self._profile))
@@ -153,15 +158,19 @@ class _Top:
             return not self._names and len(row.cells) == len(self._profile)
 
         best = max(filter(could_be, above[-200:]), key=merit, default=None)
-        numbered = self._matches(self.first) > len(self._names) / 2
-        return None if best and numbered and not self._matches(best) else best
+        return None if best and self._numbers_name_sensors() and not self._matches(best) else best
+
+    def _numbers_name_sensors(self) -> bool:
+        numbers = Row(0, list(filter(text_values.is_number, self.first.cells)))
+        dated = self._kinds(self.first)[self._key : self._key + 1] == ["date"]
+        return not dated and self._matches(numbers) > len(self._names) / 2
 
     def opens_with_header(self, word: str) -> bool:
         """Whether a first row of numbers, such as depths, names the columns."""
         cells = self.first.cells
         below = [row.cells for row in self.rows if row.line > self.first.line and any(row.cells)]
         unnamed_index = not cells[0] and all(cells[1:]) and self._profile[0] == "date"
-        if unnamed_index or self._matches(self.first) > len(self._names) / 2:
+        if unnamed_index or self._numbers_name_sensors():
             return True
         if _stands_out(cells, [row for row in below if len(row) == len(cells)]):
             raise InputError(
@@ -204,6 +213,9 @@ def _stands_out(first: list[str], below: list[list[str]]) -> bool:
     numbers = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
     head, rest = numbers[0], numbers[1:]
     if not ((np.diff(head) > 0).all() or (np.diff(head) < 0).all()):
+        return False
+    ticks = np.diff(numbers[:, 0])
+    if len(ticks) > 1 and ticks[0] > 0 and np.allclose(ticks, ticks[0]):  # It is the first time.
         return False
     pointed = spelled.str.contains(".", regex=False).to_numpy(bool).reshape(text.shape)
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
