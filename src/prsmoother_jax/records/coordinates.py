@@ -58,9 +58,10 @@ def coordinates_of(
     for name, variable in variables.items():
         attributes = {key: value for key, value in variable.attributes.items() if key != "bounds"}
         dims = [dim for dim in variable.dims if dim in renamed or sizes.get(dim) != 1]
+        kept = variable.is_coordinate or name == main.attributes.get("grid_mapping")
         if name == clock[0]:
             coordinates["time"] = (None, attributes)
-        elif variable.is_coordinate and name not in clock and set(dims) <= set(renamed):
+        elif kept and name not in clock and set(dims) <= set(renamed):
             values = whole(variable).reshape([sizes[dim] for dim in dims])
             for axis, dim in enumerate(dims):
                 values = values[(slice(None),) * axis + ((chosen or {}).get(dim, slice(None)),)]

@@ -13,19 +13,21 @@ _USUAL += [3.4028235e38]
 
 
 def _equals(values: np.ndarray, number: float) -> np.ndarray:
-    # The room allows for a value that has been through float32.
-    return np.abs(values - np.float64(number)) <= 1.2e-7 * abs(number)
+    room = np.float64(1.2e-7) * abs(number)  # For a value that has been through float32.
+    return (values >= number - room) & (values <= number + room)
+
+
+def _present(values: np.ndarray, numbers: list[float]) -> list[float]:
+    """Those of `numbers` that occur. Most lie beyond the values, and need no search."""
+    low, high = (float(end.reduce(values, None, initial=np.nan)) for end in (np.fmin, np.fmax))
+    within = (n for n in numbers if low - 1e-6 * abs(n) <= n <= high + 1e-6 * abs(n))
+    return [number for number in within if _equals(values, number).any()]
 
 
 def find_sentinels(values: np.ndarray, keep: list[float]) -> tuple[list[float], list[float]]:
     """Usual sentinels far outside the other values; and those outside them, but not by far."""
-    large = values[np.abs(values) >= 99]
-    suspects = [
-        sign * number
-        for number in (_USUAL if large.size else ())
-        for sign in (-1, 1)
-        if sign * number not in keep and _equals(large, sign * number).any()
-    ]
+    usual = [sign * number for number in _USUAL for sign in (-1, 1) if sign * number not in keep]
+    suspects = _present(values, usual)
     if not suspects:
         return [], []
     others = values[~np.isnan(values)]
@@ -50,9 +52,8 @@ def without_sentinels(
 ) -> np.ndarray:
     """NaN for the declared sentinels and, with a doubt on record, for the evident ones."""
     declared = [*text_values.numbers_among(options.missing), _DEFAULT_FILL]
-    for number in declared:
-        if (absent := _equals(values, number)).any():
-            values = np.where(absent, np.nan, values)
+    for number in _present(values, declared):
+        values = np.where(_equals(values, number), np.nan, values)
     sure, possible = find_sentinels(values, text_values.numbers_among(options.keep))
     for number in (*sure, *possible):
         absent = _equals(values, number)

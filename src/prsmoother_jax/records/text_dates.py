@@ -1,5 +1,6 @@
 """Dates as people and loggers spell them, in words or in digits."""
 
+import functools
 import re
 import warnings
 from collections.abc import Callable
@@ -51,15 +52,14 @@ def parse_dates(cells: np.ndarray, place: Callable[[int], str], options: ReadOpt
     return times
 
 
-def _in_calendar(text: Any, calendar: str) -> np.ndarray:
+def _in_calendar(text: Any, calendar: Any) -> np.ndarray:
     import cftime
 
-    fields = [[int(part) for part in re.findall(r"\d+", cell)[:6]] for cell in text]
     if wrong := [cell for cell in text if not re.match(r"\d{4}-\d\d?\b", cell)]:
         raise ValueError(f"{wrong[0][:60]!r} is not of the form 2020-02-28")
-    return np.array(
-        [cftime.datetime(*[*row, 1][: max(len(row), 3)], calendar=calendar) for row in fields]
-    )
+    fields: list[Any] = [[int(part) for part in re.findall(r"\d+", cell)[:6]] for cell in text]
+    date: Any = functools.partial(cftime.datetime, calendar=calendar)
+    return np.array([date(*row) if len(row) > 2 else date(*row, 1) for row in fields])
 
 
 def _dates(text: Any) -> Any:

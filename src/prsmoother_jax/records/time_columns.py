@@ -261,6 +261,7 @@ class TimeFinder(NamedTuple):
         hinted, steps = time_rank(column.name) < 3, self.positions(values)
         dense = steps is not None and steps.max() < 4 * len(steps)
         doubt = None
+        rank: tuple[Any, ...]
         if self.groups is not None:  # Sensors share their times more often than their values.
             rank = (not hinted, len(np.unique(values)), not leading)
             return (rank, Clock(values, [column])) if steps is not None or hinted else None
