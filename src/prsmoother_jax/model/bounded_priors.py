@@ -10,9 +10,10 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model import distributions
 from prsmoother_jax.model.bounds import TINY, confine, log_slope, release
+from prsmoother_jax.model.frozen import Frozen
 from prsmoother_jax.model.parameters import float_type, resolve
-from prsmoother_jax.model.priors import Prior
-from prsmoother_jax.model.pytrees import assign, derived, hashable, pytree, static
+from prsmoother_jax.model.priors import Normal, Prior
+from prsmoother_jax.model.pytrees import hashable, pytree, static
 from prsmoother_jax.model.sensor import HALF_LOG_TWO_PI
 
 
@@ -54,38 +55,46 @@ class _Bounded(Prior):
         return jnp.sum(jnp.log(jnp.broadcast_to(self._centre_and_width()[1], self.shape)))
 
 
-@pytree
-class From(_Bounded):
+def From(distribution: Any, shape: int | tuple[int, ...] | None = None) -> Prior:
     """Any continuous `distribution` from distrax, NumPyro or TensorFlow Probability.
 
-    `shape` is the state's. By default it is the distribution's own, or (1,) for a scalar; a larger
-    one repeats the distribution independently.
+    `shape` is the state's. By default it is the distribution's own; a larger one repeats the
+    distribution independently. A normal one may have a scale of zero, for entries that are known.
     """
+    distributions.check_distribution(distribution, "the argument of priors.From")
+    own = distributions.own_shape(distribution)
+    shape = own if shape is None else tuple(map(int, np.atleast_1d(shape)))
+    if np.prod(own) > 1 and own != shape[len(shape) - len(own) :]:
+        raise InputError(f"a distribution of shape {own} does not fit a state of shape {shape}")
+    if (moments := distributions.normal_moments(distribution)) is not None:
+        return Normal(*moments[:2], shape, moments[2])
+    with jax.ensure_compile_time_eval():
+        key = jax.random.key(0)  # The draws only choose units, so any will do.
+        draws = np.asarray(jax.jit(lambda key: distributions.draw(distribution, key, (512,)))(key))
+    if np.all(draws == draws[0]):
+        return Normal(draws[0], 0.0, shape)
+    if np.all(draws == np.rint(draws)) and np.abs(draws).max() < 1e6:
+        raise InputError("the first state needs a continuous distribution")
+    if np.all(draws == draws[0], 0).any():
+        raise InputError("give known entries a field of their own, with priors.Normal(value, 0.0)")
+    points = np.quantile(draws, [0.16, 0.5, 0.84], 0)
+    bounds = distributions.support(distribution, points[1])
+    with jax.ensure_compile_time_eval():
+        low, centre, high = np.asarray(jax.jit(lambda x: release(x, *bounds))(points))
+    measured = tuple(map(hashable, (*bounds, centre, (high - low) / 2)))
+    return Distributed(
+        distribution, shape, measured, distributions.frozen_density(distribution, shape)
+    )
 
-    distribution: Any = static()
-    shape: tuple[int, ...] = static(default=None)
-    measured: tuple[Any, ...] = derived(default=())  # Bounds, centre and width.
 
-    def __post_init__(self) -> None:
-        distributions.check_distribution(self.distribution, "the argument of priors.From")
-        own = distributions.own_shape(self.distribution)
-        given: Any = self.shape
-        shape = (own or (1,)) if given is None else tuple(map(int, np.atleast_1d(given)))
-        if np.prod(own) > 1 and own != shape[len(shape) - len(own) :]:
-            raise InputError(f"a distribution of shape {own} does not fit a state of shape {shape}")
-        with jax.ensure_compile_time_eval():
-            key = jax.random.key(0)  # The draws only choose units, so any will do.
-            draws = np.asarray(
-                jax.jit(lambda key: distributions.draw(self.distribution, key, (512,)))(key)
-            )
-        if np.all(draws == np.rint(draws)) and np.abs(draws).max() < 1e6:
-            raise InputError("the first state needs a continuous distribution")
-        points = np.quantile(draws, [0.16, 0.5, 0.84], 0)
-        bounds = distributions.support(self.distribution, points[1])
-        with jax.ensure_compile_time_eval():
-            low, centre, high = np.asarray(jax.jit(lambda x: release(x, *bounds))(points))
-        measured = (*bounds, centre, (high - low) / 2)
-        assign(self, shape=shape, measured=tuple(map(hashable, measured)))
+@pytree
+class Distributed(_Bounded):
+    """What `From` makes of a distribution that is not normal."""
+
+    distribution: Any = static(compare=False)
+    shape: tuple[int, ...] = static()
+    measured: tuple[Any, ...] = static()  # Bounds, centre and width.
+    density: Frozen = static()
 
     def _bounds(self) -> tuple[Any, Any]:
         return self.measured[0], self.measured[1]
@@ -97,15 +106,14 @@ class From(_Bounded):
 
     def log_prob(self, state: jax.Array) -> jax.Array:
         low, high = map(np.asarray, self._bounds())
-        total = jnp.sum(distributions.log_density(self.distribution, state))
+        total = jnp.sum(self.density(state))
         return jnp.where(jnp.all((state >= low) & (state <= high)), total, -jnp.inf)
 
     def latent_log_prob(self, latent: jax.Array) -> jax.Array:
         # Far enough out, rounding would put the state on its bound, where it may have no density.
         two_sided = np.isfinite(self._bounds()[0]) & np.isfinite(self._bounds()[1])
         state = self.place(jnp.where(two_sided, jnp.clip(latent, -12, 12), latent))
-        density = jnp.sum(distributions.log_density(self.distribution, state))
-        return density + jnp.sum(log_slope(latent, *self._bounds()))
+        return jnp.sum(self.density(state)) + jnp.sum(log_slope(latent, *self._bounds()))
 
     def sample(self, key: jax.Array) -> jax.Array:
         return distributions.draw_shaped(self.distribution, key, self.shape)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,21 +12,29 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.columns import Columns
-from prsmoother_jax.model.composed_noise import BySensor, Custom, as_noise, noise_parts
-from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.composed_noise import BySensor, as_noise, named_parts, noise_parts
+from prsmoother_jax.model.custom_noise import Custom
+from prsmoother_jax.model.frozen import blank, blank_key, call_with_inputs, freeze
 from prsmoother_jax.model.noise import Gaussian, Scaled
 from prsmoother_jax.model.parameters import (
     Fixed,
     Learned,
     as_float,
-    float_type,
     learned_leaves,
     of_record,
     resolve,
 )
 from prsmoother_jax.model.priors import Prior
-from prsmoother_jax.model.pytrees import PyTree, assign, hashable, is_concrete, path_name
-from prsmoother_jax.model.sensor import check_broadcasts
+from prsmoother_jax.model.pytrees import (
+    PyTree,
+    assign,
+    by_name,
+    hashable,
+    is_concrete,
+    path_name,
+    replace,
+)
+from prsmoother_jax.model.sensor import Context, Noise, Varying, check_broadcasts
 from prsmoother_jax.model.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior
 
@@ -52,7 +61,8 @@ def build(model: "Model") -> None:
     _settle_observation_noise(model)
     _trace(model)
     _check_shapes(model)
-    _trace_the_rest(model)
+    _trace_noises(model)
+    _trace_simulation(model)
 
 
 def run_step(
@@ -66,7 +76,7 @@ def run_step(
         span = span[0] if model.continuous else step.interval
         following, root = step.across(*arguments, inputs, span, clock)
     else:
-        following = step(*arguments, *([inputs] if model.inputs else []))
+        following = _call(step, *arguments, inputs)
     if model.structure is not None:
         following = model.structure.flatten(following, "what step returns")
     return jnp.asarray(following, state.dtype), root
@@ -75,19 +85,24 @@ def run_step(
 def run_observe(
     model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
 ) -> jax.Array:
-    """The user's `observe` on a flat state. A dictionary is laid out in the order of `sensors`."""
-    seen = model.observe(
-        resolve(params), model.unflatten(state), *([inputs] if model.inputs else [])
-    )
-    if isinstance(seen, dict) and model.sensors and set(seen) == set(model.sensors):
-        seen = tuple(seen[name] for name in model.sensors)
-    elif isinstance(seen, dict) and len(seen) > 1:
-        raise InputError(f"it returns a dictionary, so set sensors={tuple(seen)} to give an order")
-    if isinstance(seen, dict | tuple | list) and (
-        isinstance(seen, dict) or model.structure is not None or model.sensors
-    ):
+    """The user's `observe` on a flat state. Named parts are laid out in the order of `sensors`."""
+    seen = _call(model.observe, resolve(params), model.unflatten(state), inputs)
+    named = by_name(seen) or {}
+    if named and set(named) == set(model.sensors or ()):
+        seen = [named[name] for name in model.sensors or ()]
+    elif isinstance(seen, dict) and len(named) > 1:
+        scalars = all(np.size(part) == 1 for part in named.values())
+        remedy = f"set sensors={tuple(named)}" if scalars else "join them with jnp.concatenate"
+        raise InputError(f"it returns several named values, so {remedy} to give their order")
+    if named or (isinstance(seen, tuple | list) and (model.structure or model.sensors)):
         seen = jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(seen)])
     return jnp.asarray(seen, state.dtype)
+
+
+def _call(function: Callable[..., Any], params: PyTree, state: PyTree, inputs: jax.Array) -> Any:
+    if not inputs.size:
+        return function(params, state)
+    return call_with_inputs(function, params, state, inputs)
 
 
 def _as_params(params: PyTree) -> PyTree:
@@ -155,16 +170,21 @@ def _settle_process_noise(model: "Model") -> None:
             "process_noise is added once a step, however long it is; for uneven times use "
             "sde(drift, diffusion) as the step"
         )
-    if isinstance(noise, Gaussian | JoinedNoise | None):
+    named = named_parts(noise)
+    if named is None and isinstance(noise, Gaussian | JoinedNoise | None):
         return
-    if structure is not None and isinstance(noise, dict) and set(noise) <= set(structure.names):
-        parts = [noise.get(name) for name in structure.names]
+    noise = named if isinstance(noise, Gaussian) else noise
+    if structure is not None and named is not None and set(named) <= set(structure.names):
+        parts = [named.get(name) for name in structure.names]
+    elif structure is None or isinstance(noise, Noise) or jax.tree_util.all_leaves([noise]):
+        parts = [noise]
     else:
-        parts = [noise] if structure is None else structure.fields(noise, "process_noise")
+        parts = structure.fields(noise, "process_noise")
     if structure is None or not all(isinstance(part, Gaussian | None) for part in parts):
         raise InputError(
-            "process_noise must be noise.Gaussian or None; for multiplicative noise, give it a "
-            "scale such as lambda params, x: 0.1 * x, and set positive=True"
+            "process_noise must be None or noise.Gaussian(scale), or one of those for each field "
+            "of a structured state; for noise that varies, the scale is a function such as "
+            "lambda params, x: 0.1 * x"
         )
     assign(
         model, process_noise=JoinedNoise(dict(zip(structure.names, parts, strict=True)), structure)
@@ -192,36 +212,27 @@ def _settle_observation_noise(model: "Model") -> None:
     assign(model, observation_noise=noise, errors=errors)
 
 
-def _blank(*shape: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, float_type())
+def _example_params(model: "Model") -> PyTree:
+    def like(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf))
 
-
-def _frozen(what: str, function: Callable[..., Any], owner: Any, *examples: PyTree) -> Frozen:
-    try:
-        return Frozen(function, owner, *examples)
-    except Exception as error:
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        raise InputError(f"{what}: {kind}{str(error).strip().partition(chr(10))[0]}") from error
+    return jax.tree.map(like, of_record(model.params, 0))
 
 
 def _trace(model: "Model") -> None:
-    def like(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf))
-
-    params = jax.tree.map(like, of_record(model.params, 0))
-    examples = (
-        params,
-        _blank(*model.state_shape),
-        _blank(len(model.inputs)),
-        _blank(int(model.continuous)),
-    )
+    sizes = (model.state_shape, (len(model.inputs),), (int(model.continuous),))
     signature = "(params, state, inputs)" if model.inputs else "(params, state)"
+    fields = model.structure and dict(
+        zip(model.structure.names, model.structure.shapes, strict=True)
+    )
     step, observe = (
-        _frozen(
-            f"{name}{signature} failed under jax.jit on a state of shape {model.state_shape}",
-            functools.partial(run, model),
-            getattr(model, name),
-            *examples,
+        freeze(
+            f"{name}{signature} failed under jax.jit on a state of shape "
+            f"{fields or model.state_shape}",
+            functools.partial(run, replace(model, code=())),
+            _example_params(model),
+            *(blank(*size) for size in sizes),
+            owner=getattr(model, name),
         )
         for name, run in (("step", run_step), ("observe", run_observe))
     )
@@ -265,46 +276,39 @@ def _check_shapes(model: "Model") -> None:
             )
 
 
-def _trace_the_rest(model: "Model") -> None:
-    """Try the user's other functions, and note what they compute so that a change is noticed."""
-    noise, state, row = (
-        model.observation_noise,
-        _blank(*model.state_shape),
-        _blank(model.columns.width),
-    )
-    traces = []
-    if (
-        noise.varies
-        or model.censored
-        or any(isinstance(part, Custom) for part in noise_parts(noise))
-    ):
-        reading = _blank(*model.observation_shape)
-        traces.append(
-            _frozen(
-                "the observation noise failed",
-                type(model).reading_log_prob,
-                None,
-                model,
-                state,
-                reading,
-                row,
-            )
+def _trace_noises(model: "Model") -> None:
+    state, inputs = blank(*model.state_shape), blank(len(model.inputs))
+    context = Context(_example_params(model), jax.eval_shape(model.unflatten, state), inputs)
+
+    def frozen(noise: Any, what: str, shape: tuple[int, ...]) -> Any:
+        if isinstance(noise, BySensor | JoinedNoise):
+            shapes = noise.structure.shapes if isinstance(noise, JoinedNoise) else repeat(())
+            pairs = zip(noise.parts.items(), shapes, strict=False)
+            parts = {name: frozen(part, f"{what} of {name}", own) for (name, part), own in pairs}
+            return replace(noise, parts=parts)
+        return jax.tree.map(
+            lambda node: node.frozen(what, context, shape) if _is_function(node) else node,
+            noise,
+            is_leaf=_is_function,
         )
-    if model.process_noise is not None and model.process_noise.varies:
-        traces.append(
-            _frozen(
-                "the process noise failed",
-                lambda m, x, u: m.transition(x, u).root,
-                None,
-                model,
-                state,
-                row,
-            )
-        )
-    key = jax.eval_shape(jax.random.key, 0) if model.start or model.symmetry else None
-    for name, extra in (("start", ()), ("symmetry", (_blank(2, *model.state_shape),))):
+
+    sensors = frozen(model.observation_noise, "the observation noise", model.observation_shape)
+    shocks = frozen(model.process_noise, "the process noise", model.state_shape)
+    assign(model, observation_noise=sensors, process_noise=shocks)
+    if model.censored:  # A noise that cannot be censored says so now.
+        reading, row = blank(*model.observation_shape), blank(model.columns.width)
+        jax.eval_shape(model.reading_log_prob, state, reading, row)
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Varying | Custom)
+
+
+def _trace_simulation(model: "Model") -> None:
+    """Note what `start` and `symmetry` compute, so that a change is noticed."""
+    for name, extra in (("start", ()), ("symmetry", (blank(2, *model.state_shape),))):
         function = getattr(model, name)
         # Our own are slow to trace, and close over nothing.
         if function and not getattr(function, "__module__", "").startswith("prsmoother_jax."):
-            traces.append(_frozen(f"{name} failed under jax.jit", function, None, key, *extra))
-    assign(model, code=(*(model.code or ()), *traces))
+            code = freeze(f"{name} failed under jax.jit", function, blank_key(), *extra)
+            assign(model, code=(*model.code, code))

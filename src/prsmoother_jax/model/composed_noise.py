@@ -1,5 +1,6 @@
-"""Sensors built from something else: a user's distribution, or other noises."""
+"""Sensors built from other noises."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,57 +12,28 @@ from jax.scipy.special import ndtri
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.bounds import TINY
-from prsmoother_jax.model.distributions import check_distribution, draw_shaped, log_density
-from prsmoother_jax.model.frozen import call_with_inputs
+from prsmoother_jax.model.custom_noise import Custom
 from prsmoother_jax.model.noise import Gaussian, StudentT
-from prsmoother_jax.model.pytrees import assign, pytree, replace, static
+from prsmoother_jax.model.pytrees import assign, by_name, pytree, replace, static
 from prsmoother_jax.model.sensor import Context, LeastSquares, Noise, check_broadcasts
 
 _TURNS = 3  # To each side, over which a wrapped density is summed.
 
 
-@pytree
-class Custom(Noise):
-    """A function `(params, prediction[, inputs]) -> distribution` of the readings."""
-
-    function: Callable[..., Any] = static()
-    given: Any = None  # The params and inputs of one step.
-
-    def at(self, context: Context) -> Self:
-        return replace(self, given=(context.params, context.inputs))
-
-    def _distribution(self, predicted: jax.Array) -> Any:
-        distribution = call_with_inputs(self.function, self.given[0], predicted, self.given[1])
-        check_distribution(distribution, "what the observation noise returns")
-        return distribution
-
-    def sample(self, key: jax.Array, predicted: jax.Array) -> jax.Array:
-        return draw_shaped(self._distribution(predicted), key, predicted.shape)
-
-    def log_terms(self, observed: jax.Array, predicted: jax.Array) -> jax.Array:
-        distribution, missing = self._distribution(predicted), jnp.isnan(observed)
-        # A missing reading needs a stand-in with density: 1 suits counts, and 0.5 shares.
-        at_one = log_density(distribution, jnp.ones_like(predicted))
-        observed = jnp.where(missing, jnp.where(jnp.isfinite(at_one), 1.0, 0.5), observed)
-        terms = log_density(distribution, observed.astype(predicted.dtype))
-        if terms.size != predicted.size:  # A joint density, which cannot leave a reading out.
-            terms = jnp.where(missing.any(), jnp.nan, terms.sum() / predicted.size)
-            return jnp.where(missing, 0.0, terms)
-        return jnp.where(missing, 0.0, terms.reshape(predicted.shape))
-
-    def log_tail(self, limit: jax.Array, predicted: jax.Array, side: int) -> jax.Array:
-        below = self._distribution(predicted).cdf(limit)
-        return jnp.log(jnp.maximum(below if side < 0 else 1 - below, TINY))
+def named_parts(noise: Any) -> dict[str, Any] | None:
+    """A noise for each name, if `noise` or its scale is given by name."""
+    scales = by_name(getattr(noise, "scale", None)) if isinstance(noise, Noise) else None
+    if scales is None:
+        return by_name(noise)
+    return {name: dataclasses.replace(noise, scale=scale) for name, scale in scales.items()}
 
 
 def as_noise(noise: Any, what: str = "observation_noise") -> Noise:
     """Accept a noise, a function that returns a distribution, or a dictionary of them by sensor."""
-    if isinstance(noise, dict) and noise and all(isinstance(name, str) for name in noise):
-        return BySensor(
-            {name: as_noise(part, f"the noise of {name!r}") for name, part in noise.items()}
-        )
-    if callable(noise) and not isinstance(noise, type):
-        return Custom(noise)
+    if (parts := named_parts(noise)) and all(isinstance(name, str) for name in parts):
+        return BySensor({n: as_noise(part, f"the noise of {n!r}") for n, part in parts.items()})
+    if callable(noise) and not isinstance(noise, type) and not hasattr(noise, "log_prob"):
+        return Custom.of(noise)
     if not isinstance(noise, Noise):
         raise InputError(
             f"{what} must be a noise model, such as noise.Gaussian(1.0), a function that returns a "
@@ -160,6 +132,10 @@ class Censored(_Wrapper):
 
     def __post_init__(self) -> None:
         assign(self, noise=as_noise(self.noise, "censored noise"))
+        if isinstance(self.noise, BySensor):
+            raise InputError('censor each sensor by itself: {"name": noise.Censored(...), ...}')
+        if isinstance(self.noise, Custom):
+            assign(self, noise=self.noise.censorable())
         for name, end in (("lower", -np.inf), ("upper", np.inf)):
             limit = getattr(self, name)
             assign(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.frozen import Frozen, blank, freeze
 
 
 def check_distribution(distribution: Any, what: str) -> None:
@@ -45,13 +46,47 @@ def draw_shaped(distribution: Any, key: jax.Array, shape: tuple[int, ...]) -> ja
 
 def log_density(distribution: Any, values: jax.Array) -> jax.Array:
     """`log_prob`, in the type of `values` whichever the distribution insists on."""
-    wanted = np.dtype(getattr(distribution, "_dtype", None) or values.dtype)
+    wanted = jax.dtypes.canonicalize_dtype(getattr(distribution, "_dtype", None) or values.dtype)
     given = values.astype(wanted) if wanted.kind == "f" else values
     return jnp.asarray(distribution.log_prob(given), values.dtype)
 
 
+def unwrapped(distribution: Any) -> Any:
+    """Without any `Independent` around it, which only hides each entry's own density."""
+    while type(distribution).__name__ == "Independent":
+        distribution = getattr(distribution, "base_dist", None) or distribution.distribution
+    return distribution
+
+
+def normal_moments(distribution: Any) -> tuple[Any, Any, Any] | None:
+    """The mean, scale and covariance (or None) of a normal distribution; None for another."""
+    distribution = unwrapped(distribution)
+    kind = type(distribution).__name__
+    if kind == "Normal":
+        return distribution.loc, distribution.scale, None
+    if not kind.startswith("MultivariateNormal") or len(own_shape(distribution)) != 1:
+        return None
+    covariance = getattr(distribution, "covariance_matrix", None)
+    covariance = np.asarray(distribution.covariance() if covariance is None else covariance)
+    mean = distribution.mean() if callable(distribution.mean) else distribution.mean
+    if np.any(covariance - np.diag(np.diag(covariance))):
+        return mean, 1.0, covariance
+    return mean, np.sqrt(np.diag(covariance)), None
+
+
+def frozen_density(distribution: Any, shape: tuple[int, ...]) -> Frozen:
+    """`log_density`, by which two equal distributions are known to be so."""
+    density = functools.partial(log_density, distribution)
+    return freeze("the prior's log_prob failed", density, blank(*shape), owner=distribution)
+
+
 def support(distribution: Any, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest value of each entry, given a point `inside` where it has density."""
+    if type(distribution).__name__.startswith(("Dirichlet", "LKJ", "Wishart")):
+        raise InputError(
+            f"a {type(distribution).__name__} prior ties its entries together; use free values, "
+            "and constrain them in the model, for instance with a softmax"
+        )
     with jax.ensure_compile_time_eval():
         if (declared := getattr(distribution, "support", None)) is not None:  # NumPyro's.
             declared = getattr(declared, "base_constraint", declared)

@@ -14,52 +14,87 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.pytrees import PyTree, is_concrete
+
+# A new value here makes JAX forget its own traces of any loop body or solver inside a function.
+_attempt = jax.make_user_context(None)
 
 
 class Frozen:
     """`function` traced at full precision for arguments like `examples`.
 
-    Two are equal if they compute the same, and so share compiled code. A trace does not show custom
-    derivatives or callbacks; where it has any, the `owner`s must be equal too.
+    Two are equal if they compute the same, and so share compiled code. A trace does not show what a
+    callback does; where it has any, the `owner`s must be the same too. Arguments of another type,
+    such as float64, go to the function itself.
     """
 
-    def __init__(self, function: Callable[..., PyTree], owner: Any, *examples: PyTree) -> None:
-        with jax.default_matmul_precision("highest"):
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree, owner: Any) -> None:
+        with _attempt(object()), jax.default_matmul_precision("highest"):
             trace = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)
-            self._program, self.shapes = trace(*examples)
-        self._signature: Any = _signature(examples)
+            program, self.shapes = trace(*examples)
+        # Copies, as a NumPy array may be changed in place.
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in program.consts]
+        self._program = core.ClosedJaxpr(program.jaxpr, constants)
+        self._function, self._signature = function, _signature(examples)
         digest = _Digest()
         digest.add(self._program)
-        self.key = (digest.hash.digest(), owner if digest.opaque else None)
-
-    def accepts(self, *arguments: PyTree) -> bool:
-        """Whether `arguments` have the structure, shapes and types that were traced."""
-        return _signature(arguments) == self._signature
+        self._digest, self._owner = digest.hash.digest(), owner if digest.opaque else None
+        self.concrete, self.reverse_only = is_concrete(constants), digest.reverse_only
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        if _signature(arguments) != self._signature:
+            with jax.default_matmul_precision("highest"):
+                return self._function(*arguments)
         outputs = core.jaxpr_as_fun(self._program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self.key == other.key
+        if not isinstance(other, Frozen) or self._digest != other._digest:
+            return False
+        try:
+            return self._owner is other._owner or bool(self._owner == other._owner)
+        except ValueError:  # They hold arrays.
+            return False
 
     def __hash__(self) -> int:
-        return hash(self.key[0])
+        return hash(self._digest)
 
     def __getstate__(self) -> dict[str, Any]:  # A trace cannot be pickled.
-        return {"key": self.key, "shapes": self.shapes, "_signature": None}
+        return vars(self) | {"_program": None, "_signature": None}
+
+
+def freeze(
+    what: str, function: Callable[..., PyTree], *examples: PyTree, owner: Any = None
+) -> Frozen:
+    """`Frozen`, with any failure reported in one line that starts with `what`."""
+    try:
+        return Frozen(function, *examples, owner=function if owner is None else owner)
+    except Exception as error:
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{what}: {kind}{str(error).strip().partition(chr(10))[0]}") from error
+
+
+def blank(*shape: int) -> jax.ShapeDtypeStruct:
+    """An example of an array of floats."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.result_type(float))
+
+
+def blank_key() -> jax.ShapeDtypeStruct:
+    """An example of a PRNG key."""
+    return jax.eval_shape(jax.random.key, 0)
 
 
 def _signature(arguments: PyTree) -> list[tuple[Any, ...]]:
-    return [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments)]
+    leaves = jax.tree.leaves(arguments)
+    return [(np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves]
 
 
 class _Digest:
     """A hash of a trace's operations and constants."""
 
     def __init__(self) -> None:
-        self.hash, self.opaque = hashlib.blake2b(), False
+        self.hash, self.opaque, self.reverse_only = hashlib.blake2b(), False, False
 
     def add(self, part: Any) -> None:
         if hasattr(part, "eqns"):
@@ -77,7 +112,9 @@ class _Digest:
                 self.add(jax.random.key_data(part))
         elif hasattr(part, "__array__") and not isinstance(part, type):
             self.hash.update(np.asarray(part).tobytes())
-        elif callable(part) or " at 0x" in repr(part) or "Wrapped function" in repr(part):
+        elif (callable(part) and not isinstance(part, jax.sharding.Mesh)) or any(
+            sign in repr(part) for sign in (" at 0x", "Wrapped function")
+        ):
             self.opaque = True
         else:
             self.hash.update(f"{part!r};".encode())
@@ -99,7 +136,13 @@ class _Digest:
         self.add(named([*program.constvars, *program.invars]))
         for line in program.eqns:
             self.add([line.primitive.name, named(line.invars), named(line.outvars)])
-            self.add(sorted(line.params.items()))
+            self.reverse_only |= line.primitive.name == "custom_vjp_call"
+            settings = dict(line.params)
+            if line.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+                # A derivative's rule is traced only when needed, so it is known by its source.
+                rule = settings.get("jvp_jaxpr_fun") or settings["bwd"]
+                settings = {"call": settings["call_jaxpr"], "rule": rule.debug_info.func_src_info}
+            self.add(sorted(settings.items()))
         self.add(named(program.outvars))
 
 
@@ -107,13 +150,12 @@ def call_with_inputs(
     function: Callable[..., Any], params: PyTree, value: PyTree, inputs: Any
 ) -> Any:
     """`function(params, value)`, with `inputs` as a third argument if it wants one."""
-    arguments = (params, value, inputs)
+    arguments, (first, second) = (params, value, inputs), (3, 2) if np.size(inputs) else (2, 3)
     try:
-        inspect.signature(function).bind(*arguments[: 3 if np.size(inputs) else 2])
-        wanted = bool(np.size(inputs))
+        inspect.signature(function).bind(*arguments[:first])
     except TypeError:
-        wanted = not np.size(inputs)
-    return function(*arguments[: 3 if wanted else 2])
+        return function(*arguments[:second])
+    return function(*arguments[:first])
 
 
 def depends_on(function: Callable[[jax.Array], PyTree], example: jax.Array) -> bool:

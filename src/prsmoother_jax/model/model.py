@@ -15,7 +15,7 @@ from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.composed_noise import Censored, noise_parts
 from prsmoother_jax.model.frozen import Frozen
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
-from prsmoother_jax.model.pytrees import PyTree, derived, pytree, static
+from prsmoother_jax.model.pytrees import PyTree, derived, is_concrete, pytree, static
 from prsmoother_jax.model.sensor import Context, Noise
 from prsmoother_jax.model.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, Structure
@@ -26,7 +26,7 @@ from prsmoother_jax.model.transition import Transition
 class Model:
     """A state-space model, as a pytree. Wrap any numeric field in `learn` to estimate it.
 
-    `step` and `observe` are traced when the model is built, and keep the constants they had then.
+    Its functions are traced when it is built, and keep the constants that they had then.
 
     Args:
         step: `(params, state) -> state`, one observation interval later. Pure and jittable.
@@ -41,8 +41,8 @@ class Model:
         bias: Added to the output of `observe`. It broadcasts to the observation.
         geometry: "vector" for any shape, "ring" for (sites[, channels]) or "grid" for
             (rows, columns[, channels]). The last two are periodic and share network weights.
-        inputs: Names of known time-varying inputs. If there are any, `step` and `observe` take
-            a third argument (len(inputs),). Row t's input drives the step from t to t + 1. One
+        inputs: Names of known time-varying inputs. If there are any, each function may take them
+            as a third argument (len(inputs),). Row t's input drives the step from t to t + 1. One
             called "time" is the record's own time.
         sensors: A name for each entry of the observation, to match a table's columns.
         errors: For each sensor, the column of error bars that multiply its scale, or None.
@@ -81,7 +81,7 @@ class Model:
     structure: Structure | None = derived(default=None)
     observation_shape: tuple[int, ...] = derived(default=())
     columns: Columns = derived(default=Columns(0, 0, 0, 0, 0, 0))
-    code: tuple[Frozen, ...] | None = derived(default=None)
+    code: tuple[Frozen, ...] = derived(default=())  # `step`, `observe`, and any others.
     integrator: Any = derived(default=None)  # So that a change of substeps counts.
 
     def __post_init__(self) -> None:
@@ -107,6 +107,11 @@ class Model:
     def continuous(self) -> bool:
         """Whether the record's own times set the length of each step."""
         return isinstance(self.step, Stepper) and self.step.interval is None
+
+    @property
+    def concrete(self) -> bool:
+        """Whether it can be run now, which it cannot if it holds or closes over traced values."""
+        return is_concrete(self) and all(code.concrete for code in self.code)
 
     @property
     def censored(self) -> bool:
@@ -150,7 +155,7 @@ class Model:
         """What a noise may depend on, given one state and one row of `inputs`."""
         known = self.columns.split(inputs)
         limits = [end.reshape(self.observation_shape) for end in known[3:5] if end.size]
-        params = resolve(self.of_record(inputs).params)
+        params = self.of_record(inputs).params
         return Context(params, self.unflatten(self.admissible(state)), known.inputs, *limits)
 
     def advance(self, state: jax.Array, inputs: jax.Array | None = None) -> jax.Array:
@@ -197,7 +202,7 @@ class Model:
             row[: len(self.inputs)],
             self.columns.split(row).span,
         )
-        if self.code is not None and self.code[which].accepts(*arguments):
+        if self.code:
             return self.code[which](*arguments)
         with jax.default_matmul_precision("highest"):
             return (building.run_step, building.run_observe)[which](self, *arguments)

@@ -76,7 +76,8 @@ class Gaussian(Scaled):
 
     Args:
         scale: Standard deviation: a scalar, an array that broadcasts to the values, or a function
-            of `(params, state[, inputs])` that returns one.
+            of `(params, state[, inputs])` that returns one. A dictionary gives one for each sensor,
+            or for each field of a structured state.
         covariance: A fixed (n, n) matrix over the flattened values. `scale` then multiplies the
             noise, so `Gaussian(learn(1.0), covariance=C)` learns its overall size.
     """

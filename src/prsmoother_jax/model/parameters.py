@@ -9,7 +9,14 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.bounds import confine, log_slope, release
-from prsmoother_jax.model.distributions import check_distribution, log_density, own_shape, support
+from prsmoother_jax.model.distributions import (
+    check_distribution,
+    frozen_density,
+    log_density,
+    own_shape,
+    support,
+)
+from prsmoother_jax.model.frozen import Frozen
 from prsmoother_jax.model.pytrees import (
     PyTree,
     hashable,
@@ -30,9 +37,10 @@ class Learned:
     value: Any
     bounds: tuple[Any, Any] = static(default=(-np.inf, np.inf))
     scale: float = static(default=1.0)
-    prior: Any = static(default=None)
+    prior: Any = static(default=None, compare=False)
     per_record: bool = static(default=False)
     records: int = static(default=0)  # If above 0, `value` has a leading axis of them.
+    density: Frozen | None = static(default=None)  # Of the prior, which it stands in for.
 
     @property
     def positive(self) -> bool:
@@ -90,16 +98,32 @@ def learn(
         bounds: (low, high), either of which may be None. They truncate the prior.
         per_record: Give each record a value of its own.
     """
-    if isinstance(value, list | tuple) or jax.tree_util.all_leaves([value]):
-        return _learn_array(value, positive, scale, prior, bounds, per_record)
 
-    def mark(leaf: Any) -> Any:
-        inexact = isinstance(leaf, float) or jnp.issubdtype(
-            getattr(leaf, "dtype", int), jnp.floating
-        )
-        return _learn_array(leaf, positive, scale, prior, bounds, per_record) if inexact else leaf
+    def mark(leaf: Any) -> Learned:
+        return _learn_array(leaf, positive, scale, prior, bounds, per_record)
 
-    return jax.tree.map(mark, value)
+    def mark_floats(leaf: Any) -> Any:
+        kind = getattr(leaf, "dtype", float if isinstance(leaf, float) else int)
+        return mark(leaf) if jnp.issubdtype(kind, jnp.floating) else leaf
+
+    def visit(node: Any) -> Any:
+        if callable(node):  # A module's whole numbers are its sizes.
+            return jax.tree.map(mark_floats, node)
+        return mark(node) if type(node) is int or _is_numbers(node) else mark_floats(node)
+
+    if _is_numbers(value) or jax.tree_util.all_leaves([value]):
+        return mark(value)
+    return jax.tree.map(visit, value, is_leaf=lambda node: callable(node) or _is_numbers(node))
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether it is a list or a plain tuple that stands for one array."""
+    if type(node) not in (list, tuple):
+        return False
+    try:
+        return np.asarray(node).dtype.kind in "iuf"
+    except ValueError:
+        return False
 
 
 def _learn_array(
@@ -126,7 +150,8 @@ def _learn_array(
         ends = _prior_support(prior, value)
         low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
     bounds = (hashable(np.maximum(low, 0) if positive else low), hashable(high))
-    return Learned(value, bounds, 1.0 if positive else float(scale), prior, per_record)
+    density = None if prior is None else frozen_density(prior, value.shape)
+    return Learned(value, bounds, 1.0 if positive else float(scale), prior, per_record, 0, density)
 
 
 def _prior_support(prior: Any, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +189,7 @@ def as_float(value: Any, what: str) -> Any:
     try:
         array = np.asarray(value, dtype=float_type())
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be a number or an array, not {value!r}") from error
+        raise InputError(f"{what} must be a number or an array, not {value!r:.80}") from error
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite")
     return array

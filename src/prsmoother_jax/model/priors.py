@@ -90,8 +90,8 @@ class Prior:
     def kept_positive(self, positive: np.ndarray) -> "Prior":
         """This prior, with no weight at or below zero in the `positive` entries."""
         raise InputError(
-            f"a positive state cannot have this {type(self).__name__} prior; use priors.Normal "
-            "without a covariance, or priors.From with a distribution of positive values"
+            "the prior of a positive state must be priors.Normal without a covariance, or "
+            "priors.From with a distribution of positive values"
         )
 
 
@@ -113,6 +113,10 @@ class Normal(Prior):
     known: Any = derived(default=False)
 
     def __post_init__(self) -> None:
+        if isinstance(self.mean, dict) or isinstance(self.scale, dict):
+            raise InputError(
+                'give each field a prior of its own: {"name": priors.Normal(...), ...}'
+            )
         spread = Gaussian(as_scale(self.scale, "the scale of the prior"), self.covariance)
         mean = as_float(self.mean, "the mean of the prior")
         shape: Any = self.shape

@@ -93,6 +93,13 @@ def path_name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
+def by_name(value: Any) -> dict[str, Any] | None:
+    """The items of a dictionary or a NamedTuple, and None for anything else."""
+    return (
+        value._asdict() if hasattr(value, "_asdict") else value if isinstance(value, dict) else None
+    )
+
+
 def hashable(values: Any) -> Any:
     """An array as nested tuples, or as one number if its entries are equal, for a static field."""
     values = np.asarray(values)

@@ -5,6 +5,7 @@ a NaN in `observed` as a missing entry, and masks it before any arithmetic so th
 finite.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -16,9 +17,17 @@ from jax.scipy.special import ndtri
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.bounds import TINY
-from prsmoother_jax.model.frozen import call_with_inputs
-from prsmoother_jax.model.parameters import Learned, as_float, is_learned
-from prsmoother_jax.model.pytrees import PyTree, hashable, is_concrete, pytree, replace, static
+from prsmoother_jax.model.frozen import call_with_inputs, freeze
+from prsmoother_jax.model.parameters import Learned, as_float, is_learned, resolve
+from prsmoother_jax.model.pytrees import (
+    PyTree,
+    by_name,
+    hashable,
+    is_concrete,
+    pytree,
+    replace,
+    static,
+)
 
 _REPLICATES = 32
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -44,6 +53,8 @@ def as_scale(value: Any, what: str) -> Any:
 
 def check_broadcasts(value: Any, shape: tuple[int, ...], what: str) -> None:
     """Refuse a value that does not broadcast to `shape`."""
+    if by_name(value) is not None:
+        raise InputError(f"{what} must be a number or an array here, and not one for each name")
     given = np.shape(value.value)[bool(value.records) :] if is_learned(value) else np.shape(value)
     pairs = zip(reversed(given), reversed(shape), strict=False)
     if len(given) > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
@@ -53,9 +64,9 @@ def check_broadcasts(value: Any, shape: tuple[int, ...], what: str) -> None:
 class Context(NamedTuple):
     """What a noise may depend on at one step."""
 
-    params: PyTree
+    params: PyTree  # As the model holds them.
     state: PyTree  # As the user structures it.
-    inputs: jax.Array  # (len(model.inputs),)
+    inputs: Any  # (len(model.inputs),)
     lower: Any = np.nan  # (*observation): the detection limits of these readings, or NaN
     upper: Any = np.nan
 
@@ -64,23 +75,38 @@ class Context(NamedTuple):
 class Varying:
     """A noise's setting that is a function of `(params, state[, inputs])`."""
 
-    function: Callable[..., Any] = static()
+    function: Callable[..., Any] = static(compare=False)
+    code: Callable[..., jax.Array] = static()
+
+    def frozen(self, what: str, context: Context, shape: tuple[int, ...]) -> Self:
+        """Traced for a step like `context`, at which the noise's values have `shape`."""
+        evaluate = functools.partial(_evaluate, self.function)
+        code = freeze(f"the function in {what} failed", evaluate, *context[:3], owner=self.function)
+        check_broadcasts(code.shapes, shape, f"what the function in {what} returns")
+        return replace(self, code=code)
 
     def at(self, context: Context) -> jax.Array:
-        value = call_with_inputs(self.function, *context[:3])
-        if isinstance(value, list) or jax.tree_util.all_leaves([value]):
-            return jnp.asarray(value, float)
-        parts = jax.tree.map(
-            lambda x, v: jnp.broadcast_to(v, x.shape).ravel(), context.state, value
-        )
-        return jnp.concatenate(jax.tree.leaves(parts)).astype(float)
+        return self.code(*context[:3])
+
+
+def _evaluate(function: Callable[..., Any], params: PyTree, state: PyTree, inputs: Any) -> Any:
+    value = call_with_inputs(function, resolve(params), state, inputs)
+    forms: list[Any] = [jax.tree.structure(tree) for tree in (value, state)]
+    if by_name(value) is not None and forms[0] != forms[1]:
+        raise InputError("it must return an array, or a value for every field of the state")
+    if not hasattr(state, "dtype") and forms[0] == forms[1]:
+        parts = jax.tree.map(lambda x, v: jnp.broadcast_to(v, x.shape).ravel(), state, value)
+        value = jnp.concatenate(jax.tree.leaves(parts))
+    return jnp.abs(jnp.asarray(value, inputs.dtype))  # So that a scale may be 0.1 * x.
 
 
 def as_setting(value: Any, what: str) -> Any:
-    """`as_scale`, which also takes a function."""
-    if isinstance(value, Varying):
+    """`as_scale`, which also takes a function, or a value for each named field or sensor."""
+    if isinstance(value, Varying) or by_name(value) is not None:
         return value
-    return Varying(value) if callable(value) else as_scale(value, what)
+    if callable(value):
+        return Varying(value, functools.partial(_evaluate, value))
+    return as_scale(value, what)
 
 
 def slope_and_curvature(

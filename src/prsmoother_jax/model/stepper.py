@@ -1,7 +1,6 @@
 """Steps that integrate an equation, and so can be made more accurate."""
 
 import dataclasses
-import functools
 import warnings
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.pytrees import PyTree, is_concrete, replace
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _PATHS, _STEPS, _MOST_SUBSTEPS = 8, 8, 5000
 # Errors of one step, as shares of the states' spread: for a user's substeps, and for our choice.
 _TOLERATED, _AIMED_FOR = 0.02, 2e-4
+AMPLE_SUBSTEPS = 48  # If the choice is ours, until a run makes it. Under `jit`, none can.
 _TOLERATED_BEND = 0.5
 
 
@@ -67,19 +68,20 @@ def with_sound_integrator(
 ) -> "Model":
     """Check the integrator on the states that it will meet, and warn if it is too coarse.
 
-    Substeps that the user left to us are raised instead. `inputs` is (..., width) of a run, and
+    Substeps that the user left to us are chosen instead. `inputs` is (..., width) of a run, and
     paths start from `states` (n, *state) or else from the prior. Traced values are not checked.
     """
     step = model.step
-    if not (isinstance(step, Stepper) and step.checked and is_concrete((model, inputs, states))):
+    if not (isinstance(step, Stepper) and step.checked and model.concrete and is_concrete(inputs)):
         return model
-    rows, states = _trial(model, inputs, states)
+    rows, states = _trial(model, inputs, states if is_concrete(states) else None)
 
     def measure(substeps: int) -> np.ndarray:
         with jax.ensure_compile_time_eval():
             return np.asarray(_step_error(model, rows, states, substeps))
 
-    needed, (error, bend) = step.substeps, measure(step.substeps)
+    needed = 1 if step.chosen and step.substeps == AMPLE_SUBSTEPS else step.substeps
+    error, bend = measure(needed)
     while not error <= (_AIMED_FOR if step.chosen else _TOLERATED) and needed < _MOST_SUBSTEPS:
         needed *= 2
         error, bend = measure(needed)
@@ -93,7 +95,7 @@ def with_sound_integrator(
             f"the integrator does not settle even at substeps={needed}: the equation is "
             "very stiff, or blows up from the states that it starts at"
         )
-    elif needed > step.substeps and step.chosen:
+    elif needed != step.substeps and step.chosen:
         return dataclasses.replace(model, step=dataclasses.replace(step, substeps=needed))
     elif needed > step.substeps:
         _warn(
@@ -125,12 +127,12 @@ def _trial(model: "Model", inputs: Any, states: Any) -> tuple[np.ndarray, Any]:
     return few(rows, _STEPS), None if states is None else few(np.asarray(states), _PATHS)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@jax.jit
 def _step_error(model: "Model", rows: jax.Array, states: Any, substeps: int) -> jax.Array:
     """One step's typical worst error against four times the substeps, and its bend."""
     step: Any = model.step
     coarse, fine = (
-        replace(model, step=dataclasses.replace(step, substeps=count), code=None)
+        replace(model, step=replace(step, substeps=count), code=())
         for count in (substeps, 4 * substeps)
     )
     # Fixed draws, which compile far faster than JAX's own.
@@ -146,7 +148,9 @@ def _step_error(model: "Model", rows: jax.Array, states: Any, substeps: int) -> 
         known = model.columns.split(row)
         context = model.context(exact.forecast, row)
         span = known.span[0] if model.continuous else step.interval
-        bend = step.bend(context.params, context.state, model.unflatten(spread), known.inputs, span)
+        bend = step.bend(
+            resolve(context.params), context.state, model.unflatten(spread), known.inputs, span
+        )
         return exact.apply(shock), (state, error, bend)
 
     def advance_all(states: jax.Array, row: Any) -> tuple[jax.Array, Any]:

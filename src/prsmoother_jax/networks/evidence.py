@@ -25,9 +25,12 @@ def data_pull(
 ) -> tuple[jax.Array, jax.Array]:
     """A diagonal Kalman update of `state` in units of `scale`, and its gain in [0, 1)."""
     misfit = misfit_near(model, state, observed, inputs)
-    residual, push = jax.linearize(lambda move: misfit(state + scale * move), jnp.zeros_like(state))
-    pull_back = jax.linear_transpose(push, state)
-    information = jnp.abs(pull_back(push(jnp.ones_like(state)))[0])
+    residual, pull_back = jax.vjp(lambda move: misfit(state + scale * move), jnp.zeros_like(state))
+    if model.code[1].reverse_only:
+        pushed = (misfit(state + _NUDGE * scale) - residual) / _NUDGE
+    else:
+        pushed = jax.jvp(misfit, (state,), (scale.astype(state.dtype),))[1]
+    information = jnp.abs(pull_back(pushed)[0])
     return -pull_back(residual)[0] / (1 + information), information / (1 + information)
 
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from prsmoother_jax.execution.precision import full_precision
-from prsmoother_jax.model.composed_noise import BySensor, Custom, Wrapped, noise_parts
+from prsmoother_jax.model.composed_noise import BySensor, Wrapped, noise_parts
+from prsmoother_jax.model.custom_noise import Custom
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, for_records, learned_leaves, with_values
 

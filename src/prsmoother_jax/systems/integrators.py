@@ -13,7 +13,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.kernels.small import cholesky, product
 from prsmoother_jax.model.frozen import call_with_inputs
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.model.stepper import Stepper
+from prsmoother_jax.model.stepper import AMPLE_SUBSTEPS, Stepper
 
 _MAX_DENSE = 64  # Above this many entries, an sde's noise is independent from entry to entry.
 
@@ -36,6 +36,8 @@ def rk4(slope: Callable[[PyTree], PyTree], state: PyTree, size: float) -> PyTree
 
 def repeat(substep: Callable[[PyTree], PyTree], state: PyTree, count: int) -> PyTree:
     """Apply `substep` `count` times. Recomputing its stages is faster than storing them."""
+    if isinstance(count, jax.Array):  # As while we look for the count that is needed.
+        return jax.lax.fori_loop(0, count, lambda _, state: substep(state), state)
     body = jax.checkpoint(lambda state, _: (substep(state), None), prevent_cse=False)
     return jax.lax.scan(body, state, length=count)[0]
 
@@ -51,7 +53,7 @@ class _OdeStep(Stepper):
 
     def __call__(self, params: PyTree, state: PyTree, *inputs: jax.Array) -> PyTree:
         def slope(state: PyTree) -> PyTree:
-            return _like(state, self.rhs(params, state, *inputs))
+            return _like(state, call_with_inputs(self.rhs, params, state, *inputs or ((),)))
 
         return repeat(lambda state: rk4(slope, state, self.size), state, self.substeps)
 
@@ -107,6 +109,7 @@ class _SdeStep(Stepper):
 
         def diffusion(point: jax.Array, inputs: jax.Array) -> jax.Array:
             rates = call_with_inputs(self.diffusion, params, restore(point), inputs)
+            rates = jnp.asarray(rates) if hasattr(state, "dtype") else rates
             matrix = getattr(rates, "ndim", 0) == 2 and getattr(state, "ndim", 1) < 2
             if matrix and len(rates) != len(flat):
                 raise InputError(f"a diffusion matrix needs {len(flat)} rows, not {len(rates)}")
@@ -149,9 +152,9 @@ class _SdeStep(Stepper):
     ) -> jax.Array:
         (flat, _, drift, diffusion), move = self._flat(params, state), ravel_pytree(spread)[0]
         move *= np.where(np.arange(len(flat)) % 2, -1, 1) if len(flat) > _MAX_DENSE else 1
-        centre, tangent = jax.jvp(lambda point: drift(point, inputs), (flat,), (move,))
+        start, middle, end = (drift(flat + share * move, inputs) for share in (0, 0.5, 1))
         # A large state's noise ignores the drift altogether, so there even its slope counts.
-        curve = drift(flat + move, inputs) - centre - tangent * (len(flat) <= _MAX_DENSE)
+        curve = 2 * (end - 2 * middle + start) if len(flat) <= _MAX_DENSE else end - start
         here, there = (diffusion(point, inputs) for point in (flat, flat + move))
         moved = jnp.where(move != 0, jnp.abs(curve * span / jnp.where(move != 0, move, 1.0)), 0.0)
         changed = jnp.abs(there - here) / (jnp.abs(there) + jnp.abs(here) + 1e-30)
@@ -171,7 +174,8 @@ def ode(
         substeps: By default 5 for a given `interval`, and otherwise as many as the run needs.
     """
     chosen = interval is None and substeps is None
-    return _OdeStep(interval, 5 if substeps is None else substeps, rhs, chosen=chosen)
+    default = AMPLE_SUBSTEPS if chosen else 5
+    return _OdeStep(interval, default if substeps is None else substeps, rhs, chosen=chosen)
 
 
 def sde(
@@ -192,6 +196,5 @@ def sde(
     """
     if not (callable(drift) and callable(diffusion)):
         raise InputError("drift and diffusion must be functions of (params, state)")
-    return _SdeStep(
-        interval, 2 if substeps is None else substeps, drift, diffusion, chosen=substeps is None
-    )
+    count = AMPLE_SUBSTEPS if substeps is None else substeps
+    return _SdeStep(interval, count, drift, diffusion, chosen=substeps is None)
