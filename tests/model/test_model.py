@@ -15,7 +15,7 @@ import prsmoother_jax as prs
     [
         ({"step": lambda params, x: x[:1]}, "step turns a state"),
         ({"step": lambda params, x: np.sin(x)}, "step.*failed under jax.jit"),
-        ({"inputs": ["rain"]}, r"\(params, state, inputs\)"),
+        ({"step": lambda params, x, inputs: x}, r"step\(params, state\) failed.*inputs"),
         ({"bias": np.zeros(3)}, "bias has shape"),
         ({"sensors": ("a",)}, "1 sensors are named"),
         ({"geometry": "grid"}, "grid state has"),

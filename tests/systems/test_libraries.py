@@ -130,3 +130,18 @@ def test_solvers_run_in_every_driver_on_two_devices(tmp_path):
         f"t.through_the_drivers(t.all_solvers(), {str(tmp_path)!r})"
     )
     python("-c", script, JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "options", "tolerance"),
+    [
+        ("rts_smoother", {}, 1e-3),
+        ("four_d_var", {}, 0.02),
+        ("etkf", {"members": 200, "lag": None}, 0.2),  # Four standard errors of such an ensemble.
+    ],
+)
+def test_solvers_run_in_the_baselines(key, method, options, tolerance):
+    model = model_of(all_solvers())
+    posterior = getattr(prs.baselines, method)(key, model, RECORD, **options)
+    np.testing.assert_allclose(posterior.mean, oracle(model, np.float32(0.3))[0], atol=tolerance)
