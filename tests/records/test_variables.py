@@ -104,6 +104,12 @@ def test_a_field_with_a_level_and_its_axes_in_any_order(read, shape):
         np.testing.assert_array_equal(record.values[0], values[:, 0])
 
 
+def test_a_temperature_called_t_is_not_the_time(read):
+    data = xr.DataArray(VALUES, {"time": DAYS}, ("time", "depth"), "T")
+    np.testing.assert_array_equal(read(data, model()).values[0], VALUES)
+    np.testing.assert_array_equal(read(data[:, 0], model((1,))).values[0], VALUES[:, :1])
+
+
 def test_a_forecasts_valid_time_and_a_compressed_file(tmp_path):
     steps = {"time": DAYS[0], "step": DAYS - DAYS[0], "valid_time": ("step", DAYS)}
     xr.DataArray(VALUES, steps, ("step", "x"), "z").to_netcdf(path := tmp_path / "data")

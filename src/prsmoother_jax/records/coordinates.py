@@ -29,6 +29,7 @@ def sensor_labels(variables: dict[str, Variable], dim: str, wanted: Wanted) -> l
         k
         for k, labels in found.items()
         if k not in counting and all(label.isdigit() for label in labels)
+        if k != "site" or labels != [str(i + 1) for i in range(len(labels))]
         if naming.is_identifier(k) or naming.words(k) in ("sensor", "stations", "depth")
     ]
     if wanted.sensors is None:

@@ -35,7 +35,7 @@ def from_variables(variables: Variables, wanted: Wanted, options: ReadOptions) -
         name
         for name, v in variables.items()
         if v.dims and not v.is_coordinate and np.dtype(v.values.dtype).kind in "biuf"
-        if name in sensors or not (name in others or naming.is_time_name(name))
+        if name in sensors or not (name in others or naming.time_rank(name) == 0)
     ]
     chosen = [name for name in data if naming.fold_name(name) in ("observation", "observations")]
     if options.variable is not None:
@@ -92,11 +92,12 @@ def _from_series(
     readings = from_tables(tables, wanted, options)
     notes, dim = readings.notes, next(iter(by_dim))
     used = {name for names in by_dim.values() for name in names}
-    notes.aside += [f"variable {n!r}" for n, v in variables.items() if n not in used and v.dims]
     same_rows = len(by_dim) == 1 and not notes.layout
     labels = coordinates_of(
         variables, {dim: "time"} if same_rows else {}, variables[chosen[0]], notes
     )
+    used |= set(labels["auxiliary"])
+    notes.aside += [f"variable {n!r}" for n, v in variables.items() if n not in used and v.dims]
     return dataclasses.replace(readings, labels=readings.labels | labels)
 
 
@@ -164,6 +165,8 @@ def _from_array(
     renamed = dict(zip(leading[::-1], ("time", "window"), strict=False)) | {a: a for a in axes}
     found = coordinates_of(variables, renamed, variable, notes, dict.fromkeys(axes[:1], picked))
     used |= {*found["auxiliary"], *(column.name for column in (clock.columns if clock else ()))}
+    beside = (k for k, v in variables.items() if labels and v.dims == tuple(axes) and k not in used)
+    used |= {key for key in beside if labels_in(variables[key]) == labels}
     notes.aside += [f"variable {key!r}" for key in variables if key not in used]
     unit = str(variable.attributes.get("units", ""))
     found["sensors"], found["units"] = sensors, (unit,) if unit else None

@@ -107,6 +107,7 @@ def _as_offsets(times: np.ndarray, step: Any) -> tuple[np.ndarray, float | None,
     # Calendar months are uneven, so they count as months if stamps keep their place in the month.
     drift = np.minimum(np.abs(into - np.median(into)), np.abs(left - np.median(left))) / 86400
     regular = len(times) > 2 and np.ptp(np.diff(seconds)) == 0 and np.ptp(into) > 0 < np.ptp(left)
+    regular = regular and seconds[1] % 86400 == 0  # Mid-month stamps may be evenly spaced too.
     if monthly or (drift.max() <= 2 and np.all(months[1:] > months[:-1]) and not regular):
         return (months - months[0]).astype(np.float64) + 0.4 * (drift > 2), size, True
     return seconds, size, False

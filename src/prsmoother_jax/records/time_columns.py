@@ -3,7 +3,7 @@
 import calendar
 import dataclasses
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -261,7 +261,7 @@ class TimeFinder(NamedTuple):
         hinted, steps = time_rank(column.name) < 3, self.positions(values)
         dense = steps is not None and steps.max() < 4 * len(steps)
         doubt = None
-        rank: tuple[Any, ...]
+        rank: tuple[int, ...]
         if self.groups is not None:  # Sensors share their times more often than their values.
             rank = (not hinted, len(np.unique(values)), not leading)
             return (rank, Clock(values, [column])) if steps is not None or hinted else None
@@ -276,7 +276,7 @@ class TimeFinder(NamedTuple):
                     f"the column {column.name!r} was taken for the time; set {option('time')} "
                     "to confirm that, or to none"
                 )
-        rank = (not hinted, is_counter or rising < 1, not leading)
+        rank = (not hinted, is_counter or bool(rising < 1), not leading)
         return (rank, Clock(values, [column], doubt)) if accepted else None
 
 
