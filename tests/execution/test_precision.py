@@ -79,6 +79,17 @@ def test_no_baseline_rounds(key, name):
     assert rounded == []
 
 
+def test_nor_do_the_pure_functions_or_their_gradients(key):
+    def total(model):
+        states = prs.rollout(model, np.ones(3), 4, key=key, inputs=INPUTS)
+        simulated = prs.simulate(key, model, 1, 4, inputs=INPUTS[None]).observations
+        return prs.log_joint(model, states, RECORD, inputs=INPUTS) + simulated.sum()
+
+    exact, rounded = for_cuda(jax.value_and_grad(total), Linear().model())
+    assert exact
+    assert rounded == []
+
+
 @pytest.mark.parametrize("name", ["rts_smoother", "etkf"])
 def test_nor_does_a_users_own_gradient_of_one(key, name):
     def loss(model):
