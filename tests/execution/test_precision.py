@@ -138,7 +138,7 @@ def programs_written_to(folder):
 @pytest.mark.slow
 def test_in_every_program_that_the_drivers_compile_only_layers_round(key, tmp_path):
     model, network = Linear().model(), dataclasses.replace(TINY, rounds=1)
-    training = dataclasses.replace(BRIEF, simulations=True)
+    training = dataclasses.replace(BRIEF, simulations=True, optimizer=prs.Training().optimizer)
     with programs_written_to(tmp_path):
         options = {"family": "noisy_gauss", "network": network, "training": training}
         smoother = prs.fit(key, model, RECORD, inputs=INPUTS, run=tmp_path / "run", **options)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.pytrees import PyTree, path_name
 
 # A group is called "encoder" or "heads", followed by " 9x4" if it is a stack of such matrices;
@@ -94,6 +95,7 @@ def start_optimizer(name: str, packed: Packed) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@full_precision
 def apply_gradient(
     name: str, packed: Packed, state: PyTree, gradient: Packed, rates: dict[str, Any]
 ) -> tuple[Packed, PyTree]:
