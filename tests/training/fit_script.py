@@ -12,6 +12,7 @@ run, out, *words = sys.argv[1:]
 options = {name: int(value) for name, value in (word.split("=") for word in words)}
 if "port" in options:
     address = f"127.0.0.1:{options['port']}"
+    jax.config.update("jax_enable_compilation_cache", False)  # As docs/scaling.md says.
     jax.distributed.initialize(address, 2, options["host"], coordinator_bind_address=address)
 
 from support import TINY, decay_model  # noqa: E402

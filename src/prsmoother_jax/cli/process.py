@@ -50,13 +50,19 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
 
 
 def start_jax(arguments: argparse.Namespace) -> None:
-    """Use every core, cache compiled code on disk, and join the other hosts."""
+    """Use every core, and either join the other hosts or cache compiled code on disk."""
     explicit = (arguments.coordinator, arguments.hosts, arguments.host_id)
     if 0 < explicit.count(None) < 3:
         raise InputError("--coordinator, --hosts and --host-id go together")
     use_cpu_cores()
     import jax
 
+    if arguments.distributed or arguments.coordinator is not None:
+        from prsmoother_jax.execution import hosts
+
+        print(job := hosts.find_job(*explicit), file=sys.stderr, flush=True)
+        # With no cache: in JAX 0.12, a host that loads a step never meets one that compiles it.
+        return hosts.join(job)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prsmoother"
         try:
@@ -65,16 +71,10 @@ def start_jax(arguments: argparse.Namespace) -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         except OSError:
             pass  # Without a cache, repeats are only slower.
-    if not (arguments.distributed or arguments.coordinator is not None):
-        # XLA logs pages of false alarms about CPU features whenever it loads cached code.
-        if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
-            jax.config.update("jax_logging_level", "CRITICAL")
-            logging.getLogger("jax").setLevel(logging.WARNING)  # Such as a missing CUDA plugin.
-    else:
-        from prsmoother_jax.execution import hosts
-
-        print(job := hosts.find_job(*explicit), file=sys.stderr, flush=True)
-        hosts.join(job)
+    # XLA logs pages of false alarms about CPU features whenever it loads cached code.
+    if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
+        jax.config.update("jax_logging_level", "CRITICAL")
+        logging.getLogger("jax").setLevel(logging.WARNING)  # Such as a missing CUDA plugin.
 
 
 def run_guarded(name: str, work: Callable[[], None]) -> int:

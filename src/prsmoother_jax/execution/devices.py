@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from prsmoother_jax.errors import InputError
@@ -104,14 +103,6 @@ def over_windows(
     """Run `function(shared, rows)` on each device's rows of a batch."""
     specs = (PartitionSpec(), PartitionSpec(AXIS))
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
-
-
-def mean_over_devices(tree: PyTree) -> PyTree:
-    """Inside `over_windows`, as one all-reduce: several can deadlock the CPUs of two hosts."""
-    if jax.lax.axis_size(AXIS) == 1:
-        return tree
-    flat, unflatten = ravel_pytree(tree)
-    return unflatten(jax.lax.pmean(flat, AXIS))
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -8,14 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from prsmoother_jax.execution.devices import (
-    AXIS,
-    Devices,
-    as_key,
-    mean_over_devices,
-    over_windows,
-    to_host,
-)
+from prsmoother_jax.execution.devices import AXIS, Devices, as_key, over_windows, to_host
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
@@ -161,7 +154,7 @@ def _device_gradients(
         gradient["encoder"] += (0 * loss).astype(gradient["encoder"].dtype)
         if devices.averages_on_host:
             return jax.tree.map(lambda part: part[None], (gradient, reported))
-        return mean_over_devices((gradient, reported))
+        return jax.lax.pmean((gradient, reported), AXIS)
 
     out = PartitionSpec(AXIS) if devices.averages_on_host else PartitionSpec()
     return over_windows(devices.mesh, on_device, out)((smoother, packed), batch)
