@@ -86,7 +86,11 @@ def _place_in_month(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """Each date's month as a count, and the seconds of that month before and after it."""
     if not is_calendar(times):
         months = times.astype("datetime64[M]")
-        return months.astype(np.int64), _seconds(times - months), _seconds(months + 1 - times)
+        return (
+            months.astype(np.int64),
+            _seconds(times - months),
+            _seconds(months + np.timedelta64(1, "M") - times),
+        )
     fields = [(t.year, t.month, t.day, t.hour, t.minute, t.second, t.daysinmonth) for t in times]
     year, month, day, hour, minute, second, days = np.array(fields).T
     into = 86400 * (day - 1) + 3600 * hour + 60 * minute + second
