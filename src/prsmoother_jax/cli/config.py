@@ -128,7 +128,7 @@ def _fill_defaults(values: ConfigDict) -> None:
         given = dict(values.get(section, {}))
         for name in given:
             _check_known(f"{section}.{name}", name, list(defaults))
-        values[section] = ConfigDict(defaults | given)
+        values[section] = ConfigDict(defaults | given, type_safe=False)
 
 
 def _check_known(dotted: str, name: str, known: list[str]) -> None:
@@ -154,7 +154,7 @@ def _override(values: ConfigDict, override: str) -> None:
         value = text
     if isinstance(current, str) and not isinstance(value, str | None):
         value = text
-    numbers = all(type(item) in (int, float) for item in (current, value))
+    numbers = all(isinstance(v, int | float) and not isinstance(v, bool) for v in (current, value))
     free = current is None or isinstance(current, tuple) or (value is None and bool(sections))
     if not (free or numbers or type(value) is type(current)):
         raise InputError(f"config.{dotted} must be of type {type(current).__name__}, not {text!r}")

@@ -26,6 +26,7 @@ from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.windowing import Dataset, for_training
 from prsmoother_jax.storage import runs
 from prsmoother_jax.storage.checkpoints import Checkpoints
+from prsmoother_jax.training.budget import plan_fit
 from prsmoother_jax.training.data import gather_statistics
 from prsmoother_jax.training.loop import prepare, train
 from prsmoother_jax.training.options import Training
@@ -82,7 +83,9 @@ def fit(
     restored = checkpoints.restore() if checkpoints else None
     log = functools.partial(runs.write_log, directory) if directory and is_lead_host() else None
     trainer, state = prepare(seed, model, design, data, statistics, options)
-    smoother, notes = train(seed, trainer, state, restored, checkpoints, log, progress)
+    smoother, notes = train(
+        seed, trainer, state, training or Training(), restored, checkpoints, log, progress
+    )
 
     notes |= {
         "training": dataclasses.asdict(options),
@@ -112,17 +115,28 @@ def init(
     network: Network | None = None,
     training: Training | None = None,
 ) -> Smoother:
-    """The untrained smoother that `fit` would start from, for your own loop over `elbo`."""
-    model, _, data, design, options = set_up(model, observations, inputs, family, network, training)
+    """The untrained smoother that `fit` would start from, for your own loop over `elbo`.
+
+    Its windows are never shortened to save time.
+    """
+    model, _, data, design, options = set_up(
+        model, observations, inputs, family, network, training, False
+    )
     statistics = gather_statistics(model, data.tiles)
     trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
     return trainer.smoother(state)
 
 
 def set_up(
-    model: Any, observations: Any, inputs: Any, family: str, network: Any, training: Any
+    model: Any,
+    observations: Any,
+    inputs: Any,
+    family: str,
+    network: Any,
+    training: Any,
+    may_cut: bool = True,
 ) -> tuple[Model, Observations, Dataset, Family, Training]:
-    """Check the arguments of a fit, and cut its data into windows."""
+    """Check the arguments of a fit, size what they leave open, and cut its data into windows."""
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
     for name, value, kind in (("network", network, Network), ("training", training, Training)):
@@ -131,8 +145,15 @@ def set_up(
     options = training or Training()
     source = as_observations(Expected.of(model), observations, inputs)
     model = model_for(model, source)
-    data = for_training(model, continued(model, source), options.window)
-    return model, source, data, choose_family(model, family, network, data.tiles.length), options
+    records = continued(model, source)
+    data = for_training(model, records, options.window)
+    if not may_cut:
+        options = dataclasses.replace(options, window=data.tiles.length)
+    design = choose_family(model, family, network, data.tiles.length)
+    design, options = plan_fit(model, design, network or Network(), options, data.tiles)
+    if design.length < data.tiles.length:
+        data = for_training(model, records, design.length)
+    return model, source, data, design, options
 
 
 def choose_family(model: Model, name: str, network: Network | None, length: int) -> Family:

@@ -32,6 +32,10 @@ class Family:
     def __post_init__(self) -> None:
         if self.name not in FAMILIES:
             raise InputError(f"the family must be one of {', '.join(FAMILIES)}, not {self.name!r}")
+        stride, on_ring = self.network.stride or 1, self.layout.geometry == "ring"
+        if stride > 1 and (self._paper or not on_ring or self.layout.shape[0] % stride):
+            raise InputError("network.stride needs the tuned preset, and a ring that it divides")
+        object.__setattr__(self, "layout", dataclasses.replace(self.layout, stride=stride))
 
     @property
     def corrects(self) -> bool:

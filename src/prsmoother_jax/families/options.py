@@ -23,6 +23,8 @@ class Network:
         patch: Time steps (vector, ring) or pixels a side (grid) that are folded into channels.
         flow_depth: Coupling layers (at each scale, for the paper's 2-D flow).
         dtype: "float32", or "bfloat16" for the hidden layers. The simulator is never affected.
+        stride: Neighbouring points of a ring that the tuned networks fold into channels. On a
+            smooth field they then see further, for less. A budget that `fit` chooses may raise it.
     """
 
     preset: str = "tuned"
@@ -32,13 +34,15 @@ class Network:
     patch: int | None = None
     flow_depth: int | None = None
     dtype: str = "float32"
+    stride: int | None = None
 
     def __post_init__(self) -> None:
         if self.preset not in ("tuned", "paper"):
             raise InputError(f"the network preset must be tuned or paper, not {self.preset!r}")
         if self.dtype not in ("float32", "bfloat16"):
             raise InputError(f"the network dtype must be float32 or bfloat16, not {self.dtype!r}")
-        for name, minimum in dict(width=2, depth=1, rounds=0, patch=1, flow_depth=1).items():
+        minima = dict(width=2, depth=1, rounds=0, patch=1, flow_depth=1, stride=1)
+        for name, minimum in minima.items():
             if getattr(self, name) is not None:
                 check_count(f"network.{name}", getattr(self, name), minimum)
         if self.preset == "paper" and (self.width or 0) % 8:

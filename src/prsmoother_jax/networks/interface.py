@@ -27,10 +27,13 @@ class Layout:
 
     geometry: str
     shape: tuple[int, ...]
+    stride: int = 1  # Points of a ring that make up one site.
 
     @property
     def sites(self) -> tuple[int, ...]:
-        return {"vector": (1,), "ring": self.shape[:1], "grid": self.shape[:2]}[self.geometry]
+        if self.geometry == "ring":
+            return (self.shape[0] // self.stride,)
+        return self.shape[:2] if self.geometry == "grid" else (1,)
 
     @property
     def size(self) -> int:
@@ -42,7 +45,8 @@ class Layout:
 
     def on_sites(self, shape: tuple[int, ...]) -> bool:
         """Whether arrays of `shape` have one entry, or one block, for each site."""
-        return self.geometry == "vector" or shape[: len(self.sites)] == self.sites
+        axes = len(self.sites)
+        return self.geometry == "vector" or shape[:axes] == self.shape[:axes]
 
     def by_site(self, path: jax.Array) -> jax.Array:
         """Reshape (time, ...) to (time, *sites, features)."""

@@ -101,9 +101,8 @@ def check_resumable(directory: Path, wanted: dict[str, Any], model: Model) -> No
 
     def flat(manifest: dict[str, Any]) -> dict[str, Any]:
         fit = manifest["fit"]
-        options = {
-            f"training.{k}": v for k, v in fit["training"].items() if k != "checkpoint_seconds"
-        }
+        harmless = ("checkpoint_seconds", "effort")  # The effort shows in the steps.
+        options = {f"training.{k}": v for k, v in fit["training"].items() if k not in harmless}
         options |= {f"network.{name}": value for name, value in manifest["network"].items()}
         named = {"the family": manifest["family"], "the key": fit["seed"]}
         return named | manifest["structure"] | options | {"the data's checksum": fit["data"]}

@@ -1,6 +1,6 @@
 """The training loop: rounds, calibration, the log and checkpoints."""
 
-import itertools
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from prsmoother_jax.errors import FitError
+from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.execution.devices import Devices, from_every_host, to_host
 from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.family import Family
@@ -20,15 +20,23 @@ from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.calibration import calibrate, wants_calibration
 from prsmoother_jax.training.data import Statistics, choose_scaling
 from prsmoother_jax.training.evaluation import evaluate
+from prsmoother_jax.training.health import (
+    check_finite_steps,
+    check_gradients,
+    diverged,
+    has_run_away,
+    has_stalled,
+)
 from prsmoother_jax.training.optimizer import Packing, start_optimizer
-from prsmoother_jax.training.options import Training
+from prsmoother_jax.training.options import Training, is_open
 from prsmoother_jax.training.resuming import CheckpointWriter, Restored
 from prsmoother_jax.training.rounds import Round, Trainer, TrainState, plan_rounds
 from prsmoother_jax.training.simulations import Simulator
 
 _CALIBRATE_AT = 0.6  # The rest of the ELBO stage adapts the networks to the final parameters.
 _EVALUATIONS = 8
-_PATIENCE = 20  # Steps in a row that may be non-finite.
+_RESTARTS, _SLOWING = 2, 3.0  # Of a warm start that runs away, and what each divides the rates by.
+_ELBO_STEP_COST = 1.5  # In warm-start steps, for the time left.
 
 # The random streams of a fit, beneath the user's seed.
 _START, _ROUNDS, _EVALUATION = range(3)
@@ -52,6 +60,8 @@ def prepare(
     inputs = data.tiles.take(sample.astype(int)).inputs
     simulator = Simulator(devices, data, options)
     pool, chains = simulator.draw(generator, model, simulator.start_chains(generator, model))
+    if options.warm_start_steps and options.steps:
+        check_gradients(model, pool.states, pool.inputs)
     scaling = choose_scaling(model, statistics, pool.states, inputs)
     smoother = new_smoother(key, model, family, scaling, options.slack)
 
@@ -68,6 +78,7 @@ def train(
     seed: list[int],
     trainer: Trainer,
     state: TrainState,
+    requested: Training,
     restored: Restored | None,
     checkpoints: CheckpointWriter | None,
     write_log: Callable[[list[dict[str, Any]]], None] | None,
@@ -75,59 +86,88 @@ def train(
 ) -> tuple[Smoother, dict[str, Any]]:
     """Train to the end, from `restored` if given. Returns the notes too.
 
-    A round's randomness depends only on the seed and its number, so resuming changes nothing.
+    The rates and the length may change on the way, where the user `requested` none. Such changes
+    go in the notes, and a round's randomness depends only on the seed and its number, so resuming
+    changes nothing.
     """
+    fresh, planned = state, trainer.options
     notes: dict[str, Any] = {"history": [], "calibration": None}
     if restored:
         state, notes = restored.shaped_like(state), restored.progress
         on_devices = trainer.devices.replicate((state.trainable, state.optimizer))
         state = state._replace(trainable=on_devices[0], optimizer=on_devices[1])
-    history, options = notes["history"], trainer.options
+    history, model = notes["history"], trainer.template.model
     started = time.monotonic() - (history[-1]["seconds"] if history else 0)
     saved_at = -np.inf
+    restarts = _RESTARTS if is_open(requested.warm_start_rate) else 0
+    entries = trainer.data.training.length * trainer.template.family.layout.size
+    watched = trainer.data.held_out or (trainer.data.tiles if requested.has_open_budget else None)
 
-    rounds = list(enumerate(plan_rounds(options)))[len(history) :]
-    for stage, group in itertools.groupby(rounds, lambda numbered: numbered[1].stage):
-        numbered = list(group)
-        first = numbered[0][1]
-        with progress_bar(stage, first.total, show_progress, first.start) as update:
-            for number, steps in numbered:
-                generator = np.random.default_rng([*seed, _ROUNDS, number])
-                skipped = int(to_host(state.optimizer.total_notfinite))
-                state, logged = trainer.run(generator, state, steps, bool(notes["calibration"]))
-                _check_health(state, steps, skipped, options)
-                if _passes(steps, _CALIBRATE_AT) and wants_calibration(
-                    trainer.template.model, options
-                ):
-                    update(steps.stop, "calibrating the parameters")
-                    state, notes["calibration"] = _calibrated(seed, trainer, state)
-                history.append(_log_entry(seed, trainer, state, steps, logged))
-                history[-1]["seconds"] = round(time.monotonic() - started, 1)
-                if write_log:
-                    write_log(history)
-                update(steps.stop, _describe(history))
-                due = time.monotonic() - saved_at >= options.checkpoint_seconds
-                if checkpoints and from_every_host(due)[0]:
-                    checkpoints.save(len(history), state, notes)
-                    saved_at = time.monotonic()
+    options = _amended(planned, requested, notes)
+    with progress_bar("fit", 100, show_progress, _percent(options, history)) as update:
+        while len(history) < len(rounds := plan_rounds(options)):
+            steps, trainer = rounds[len(history)], dataclasses.replace(trainer, options=options)
+            generator = np.random.default_rng([*seed, _ROUNDS, len(history)])
+            skipped = int(to_host(state.optimizer.total_notfinite))
+            state, logged = trainer.run(generator, state, steps, bool(notes["calibration"]))
+            check_finite_steps(state.optimizer, steps, skipped)
+            if steps.stage != "ELBO" and has_run_away(logged, notes, entries):
+                if notes.get("restarts", 0) == restarts:
+                    raise diverged(f"the warm start's loss had run away by step {steps.stop}")
+                notes["restarts"] = notes.get("restarts", 0) + 1
+                state = fresh._replace(chains=state.chains)
+
+            # Ending early may have moved the point of calibration into the past.
+            overdue = steps.stage == "ELBO" and steps.stop >= _CALIBRATE_AT * steps.total
+            if (
+                overdue
+                and not notes.get("calibration_tried", notes["calibration"])
+                and wants_calibration(model, options)
+            ):
+                update(_percent(options, history), "calibrating the parameters")
+                state, calibration = _calibrated(seed, trainer, state)
+                notes |= {"calibration": calibration, "calibration_tried": True}
+            history.append(_log_entry(seed, trainer, state, steps, logged, watched))
+            history[-1]["seconds"] = round(time.monotonic() - started, 1)
+            if (
+                requested.has_open_budget
+                and "steps" not in notes
+                and has_stalled(model, history, entries)
+            ):
+                # The rate then drops, and falls to zero over the steps that remain.
+                notes["steps"] = min(options.steps, steps.stop + options.steps // _EVALUATIONS)
+            options = _amended(planned, requested, notes)
+            if write_log:
+                write_log(history)
+            update(_percent(options, history), _describe(options, history))
+            due = time.monotonic() - saved_at >= options.checkpoint_seconds
+            if checkpoints and from_every_host(due)[0]:
+                checkpoints.save(len(history), state, notes)
+                saved_at = time.monotonic()
     return trainer.smoother(state), notes
+
+
+def _amended(planned: Training, requested: Training, notes: dict[str, Any]) -> Training:
+    """The options now, after any restarts and any decision to end early."""
+    slowing = _SLOWING ** notes.get("restarts", 0)
+    return dataclasses.replace(
+        planned,
+        steps=notes.get("steps", planned.steps),
+        warm_start_rate=planned.warm_start_rate / slowing,
+        learning_rate=planned.learning_rate / (slowing if is_open(requested.learning_rate) else 1),
+    )
 
 
 def _passes(steps: Round, share: float) -> bool:
     return steps.stage == "ELBO" and steps.start < share * steps.total <= steps.stop
 
 
-def _check_health(state: TrainState, steps: Round, skipped_before: int, options: Training) -> None:
-    in_a_row, total = to_host((state.optimizer.notfinite_count, state.optimizer.total_notfinite))
-    skipped, taken = total - skipped_before, steps.stop - steps.start
-    mostly = taken >= _PATIENCE and skipped > 0.8 * taken
-    if mostly or in_a_row >= min(_PATIENCE, steps.total):
-        raise FitError(
-            f"training diverged: {max(skipped, in_a_row)} recent steps of the {steps.stage} stage, "
-            f"up to step {steps.stop}, had a non-finite loss or gradient. Lower the learning "
-            "rates, lengthen the warm start, shorten the window or the integrator's step, and "
-            "check that step and observe have finite gradients. The last good checkpoint is kept"
-        )
+def _percent(options: Training, history: list[dict[str, Any]]) -> int:
+    """Of the work of both stages, so that the time left is the whole fit's."""
+    done = history[-1]["step"] if history else 0
+    if history and history[-1]["stage"] == "ELBO":
+        done = options.warm_start_steps + _ELBO_STEP_COST * done
+    return int(100 * done / (options.warm_start_steps + _ELBO_STEP_COST * options.steps))
 
 
 def _calibrated(
@@ -143,7 +183,12 @@ def _calibrated(
 
 
 def _log_entry(
-    seed: list[int], trainer: Trainer, state: TrainState, steps: Round, logged: np.ndarray
+    seed: list[int],
+    trainer: Trainer,
+    state: TrainState,
+    steps: Round,
+    logged: np.ndarray,
+    watched: WindowSet | None,
 ) -> dict[str, Any]:
     smoother, finite = trainer.smoother(state), logged[np.isfinite(logged)]
     leaves = learned_leaves(smoother.model)
@@ -157,13 +202,14 @@ def _log_entry(
     if smoother.slack is not None:
         entry["slack"] = float(np.mean(smoother.slack))
     due = any(_passes(steps, (n + 1) / _EVALUATIONS) for n in range(_EVALUATIONS))
-    if due and trainer.data.held_out is not None:
-        bound = evaluate([*seed, _EVALUATION], smoother, trainer.data.held_out)[1].elbo.mean()
-        entry["held_out_elbo"] = float(bound) if np.isfinite(bound) else None
+    if due and watched is not None:
+        bound = evaluate([*seed, _EVALUATION], smoother, watched)[1].elbo.mean()
+        name = "held_out_elbo" if watched is trainer.data.held_out else "record_elbo"
+        entry[name] = float(bound) if np.isfinite(bound) else None
     return entry
 
 
-def _describe(history: list[dict[str, Any]]) -> str:
+def _describe(options: Training, history: list[dict[str, Any]]) -> str:
     entry = history[-1]
     shown = {name: entry.get(name) for name in ("loss", "elbo")}
     shown["held-out"] = next(
@@ -172,4 +218,6 @@ def _describe(history: list[dict[str, Any]]) -> str:
     scalars = [(k, v) for k, v in entry["parameters"].items() if isinstance(v, float)]
     shown |= {name.removeprefix("params."): value for name, value in scalars[:3]}
     shown["skipped"] = entry["skipped"] or None
-    return "  ".join(f"{name} {value:.5g}" for name, value in shown.items() if value is not None)
+    total = options.steps if entry["stage"] == "ELBO" else options.warm_start_steps
+    parts = [f"{name} {value:.5g}" for name, value in shown.items() if value is not None]
+    return "  ".join([f"{entry['stage']} {entry['step']}/{total}", *parts])

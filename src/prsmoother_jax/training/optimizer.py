@@ -100,6 +100,8 @@ def apply_gradient(
     name: str, packed: Packed, state: PyTree, gradient: Packed, rates: dict[str, Any]
 ) -> tuple[Packed, PyTree]:
     """One step, with a rate for each group or role. The networks' gradient is clipped to norm 1."""
+    # optax.clip_by_global_norm cannot measure some leaves and shrink all: the physical gradients
+    # have units, so they must not count, but a wild batch must not move them either.
     norm = optax.tree.norm({k: v for k, v in gradient.items() if _kind(k) != "physical"})
     # An overflowing norm must count as a skipped step, not pass as a zero gradient.
     shrink = jnp.where(jnp.isfinite(norm), 1 / jnp.maximum(norm, 1.0), jnp.nan)

@@ -204,6 +204,7 @@ class _Draws(NamedTuple):
 
 @jax.jit
 def _add(total: PyTree, part: PyTree, weight: float) -> PyTree:
+    # optax.MultiSteps would run Muon after every pass, and put its sums in each checkpoint.
     return (
         optax.tree.scale(weight, part)
         if total is None
