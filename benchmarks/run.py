@@ -16,6 +16,7 @@ SECTIONS = {
     "commands": ["commands.commands"],
     "solvers": ["solver_peers.kolmogorov", "solver_peers.lorenz96"],
     "filters": ["filter_peers.ensembles", "filter_peers.particles", "filter_peers.one_window"],
+    "defaults": ["default_fits.small", "default_fits.chaotic", "default_fits.external"],
     "memory": ["paper_steps.memory"],
 }
 
