@@ -13,7 +13,7 @@ from prsmoother_jax.model.composed_noise import BySensor, Censored, noise_parts
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import as_array, as_inputs, check_support
-from prsmoother_jax.records.dates import is_dated
+from prsmoother_jax.records.dates import is_dated, shown
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.observations import Expected, Observations, is_stack
 from prsmoother_jax.records.options import option
@@ -37,7 +37,7 @@ def assemble(
     grid = _axis(expected, readings, rows)
 
     def place(window: int, row: int, column: int | None = None) -> str:
-        time = "" if readings.times is None else f" (time {_shown(readings.times[row])})"
+        time = "" if readings.times is None else f" (time {shown(readings.times[row])})"
         return f"window {window}, " * stacked + readings.place(row, column) + time
 
     def placed(part: Any, label: Callable[[int], str]) -> np.ndarray:
@@ -81,10 +81,6 @@ def assemble(
 
 def _sensor(model: Model, index: int) -> str:
     return f"sensor {model.sensors[index]!r}" if model.sensors else f"sensor {index}"
-
-
-def _shown(time: Any) -> Any:
-    return np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else time
 
 
 def _axis(expected: Expected, readings: Readings, rows: int) -> Grid:
@@ -180,7 +176,7 @@ def _check_inputs(
         problem = (
             f"{labels[column]} is missing in {place(window, rows[0])}"
             if rows.size
-            else f"there is no row at time {_shown(grid.time[step])}"
+            else f"there is no row at time {shown(grid.time[step])}"
         )
         raise InputError(f"{problem}, but inputs must be known at every step")
 

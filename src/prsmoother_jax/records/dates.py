@@ -15,6 +15,13 @@ def is_dated(times: np.ndarray) -> bool:
     return times.dtype.kind in "mM" or is_calendar(times)
 
 
+def shown(time: Any) -> str:
+    """A time for a message, without needless digits."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, "auto")).replace("T", " ")
+    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else time)
+
+
 def decode_dates(numbers: np.ndarray, attributes: dict[str, Any]) -> tuple[np.ndarray, float]:
     """Dates, and their precision in seconds. Numbers in other units come back as they are."""
     units = str(attributes.get("units", ""))

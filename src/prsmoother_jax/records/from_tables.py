@@ -62,11 +62,13 @@ def _joined(tables: list[Table], wanted: Wanted, options: ReadOptions) -> Readin
     inputs = [columns[i] for i in naming.match_names(known, names, "input")]
     bars = list(dict.fromkeys(filter(None, wanted.errors)))
     errors = [columns[i] for i in naming.match_names(bars, names, "error bar")]
-    rest = [column for column in columns if column not in inputs and column not in errors]
+    taken = {*inputs, *errors}
+    rest = [column for column in columns if column not in taken]
     sensors = _sensors(rest, wanted, options, notes)
-    notes.aside += [f"column {column.name!r}" for column in rest if column not in sensors]
-    for column in rest:
-        owners = column not in sensors and _OWNER.fullmatch(naming.words(column.name))
+    taken.update(sensors)
+    for column in (column for column in rest if column not in taken):
+        notes.aside.append(f"column {column.name!r}")
+        owners = _OWNER.fullmatch(naming.words(column.name))
         if owners and 1 < len(set(column.cells)) <= len(column.cells) / 2:
             notes.doubts.append(
                 f"rows with different values of {column.name!r} were taken as one record; if they "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.records.dates import is_calendar
+from prsmoother_jax.records.dates import is_calendar, shown
 from prsmoother_jax.records.options import Wanted
 from prsmoother_jax.records.reading import Source, readings_of
 from prsmoother_jax.records.tables import Readings
@@ -47,7 +47,7 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
         return [("time", "none, so rows count as consecutive steps")]
     calendar = f", in the {times[0].calendar} calendar" if is_calendar(times) else ""
     distinct = np.unique(times)
-    span = f"{_moment(distinct[0])} to {_moment(distinct[-1])}"
+    span = f"{shown(distinct[0])} to {shown(distinct[-1])}"
     entries = [("time", f"{readings.notes.time}{calendar}"), ("span", f"{span}, {len(times)} rows")]
     if wanted.uneven:
         return [*entries, ("spacing", "the record's own times")]
@@ -57,7 +57,7 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
         return [*entries, ("spacing", f"uneven, which suits only continuous time: {error}")]
     positions = np.sort(grid.positions)
     gaps = [
-        f"{positions[i + 1] - positions[i] - 1} from {_moment(grid.time[positions[i] + 1])}"
+        f"{positions[i + 1] - positions[i] - 1} from {shown(grid.time[positions[i] + 1])}"
         for i in np.flatnonzero(np.diff(positions) > 1)[:6]
     ]
     absent = f"no row for {len(grid.time) - len(times)} of the steps: {', '.join(gaps[:5])}"
@@ -66,12 +66,6 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
         ("spacing", f"{_interval(grid.step)}, {len(grid.time)} steps"),
         ("gaps", absent + ", ..." * (len(gaps) > 5) if gaps else "none"),
     ]
-
-
-def _moment(time: Any) -> str:
-    if isinstance(time, np.datetime64):
-        return np.datetime_as_string(time, "auto").replace("T", " ")
-    return str(time.astype("m8[us]").item() if isinstance(time, np.timedelta64) else time)
 
 
 def _interval(step: float | str | None) -> str:

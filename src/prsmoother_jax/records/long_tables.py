@@ -30,14 +30,20 @@ def find_labels(
 
     `absent` are the sensors that no column is named for, and `clock` is the time if it is known.
     """
+    import pandas as pd
+
     rows, count = len(columns[0].cells) if columns else 0, finder.wanted.size
-    repeated = clock is not None and len(np.unique(clock.times)) <= 0.75 * rows
+    repeated = clock is not None and len(pd.unique(clock.times)) <= 0.75 * rows
     others = [c for c in columns if c.kind != "date" and not (clock and c in clock.columns)]
     numbers = sum(column.kind == "number" for column in others)
+    short = count is not None and numbers <= count
+    worded_columns = any(column.kind == "text" for column in others)
+    if clock and not (absent or repeated or (short and (worded_columns or numbers != count))):
+        return None
     ranked = []
     for column in sorted(others, key=lambda column: column.kind != "text")[:12]:
         codes, labels = as_labels(column.cells)
-        worded, short = column.kind == "text", count is not None and numbers - 1 < count
+        worded = column.kind == "text"
         if absent:
             found = sum(map(bool, naming.find_names(absent, labels[:100_000])))
             if found == len(absent) or (found and worded):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.records.dates import is_calendar, is_dated
+from prsmoother_jax.records.dates import is_calendar, is_dated, shown
 from prsmoother_jax.records.limits import check_record_size
 
 _TOLERANCE = 0.02  # Of a step: room for rounded stamps and a logger's jitter.
@@ -36,7 +36,8 @@ def place_on_grid(
     if (repeated := times[1:] == times[:-1]).any():
         at = int(np.argmax(repeated))
         raise InputError(
-            f"duplicate time {times[at]}: {row_name(order[at])} and {row_name(order[at + 1])}"
+            f"duplicate time {shown(times[at])}: "
+            f"{row_name(order[at])} and {row_name(order[at + 1])}"
         )
     if step is not None and dated != isinstance(step, str):
         kinds = ("dates", 'a string such as "1h"') if dated else ("numbers", "a number")
@@ -64,8 +65,8 @@ def place_on_grid(
         at = int(np.argmax(off))
         at -= at == 1 and len(off) > 2 and not off[2]  # One bad gap at the start: the first row.
         raise InputError(
-            f"{row_name(order[at])} has the time {times[at]}, which is off the grid of step "
-            f"{step or label}; correct it, or set the model's time_step"
+            f"{row_name(order[at])} has the time {shown(times[at])}, which is off the grid of "
+            f"step {step or label}; correct it, or set the model's time_step"
         )
     axis = extend_axis(times[:1], label, positions[-1], include_last=True)
     axis[positions] = times

@@ -69,6 +69,13 @@ class TimeFinder(NamedTuple):
             clock = self._best([Clock(self.read(column), [column]) for column in best])
         else:
             return self._unnamed(columns, spare)
+        times, written = clock.times, clock.columns[0].is_text and self.wanted.time_step is None
+        if written and not is_dated(times) and times.min() > 30_000 and times.max() < 55_000:
+            doubt = (
+                "the times were kept as numbers; if they are a spreadsheet's serial dates, call "
+                "the column date"
+            )
+            return clock._replace(doubt=doubt)
         return _in_standard_time(clock, columns)
 
     def _stated(self, columns: list[Column]) -> Clock | None:
@@ -260,7 +267,7 @@ class TimeFinder(NamedTuple):
         rising = np.mean(np.diff(values[order].astype(float)) > 0)
         hinted, steps = time_rank(column.name) < 3, self.positions(values)
         dense = steps is not None and steps.max() < 4 * len(steps)
-        doubt = None
+        guessed = False
         rank: tuple[int, ...]
         if self.groups is not None:  # Sensors share their times more often than their values.
             rank = (not hinted, len(np.unique(values)), not leading)
@@ -269,15 +276,17 @@ class TimeFinder(NamedTuple):
             accepted = leading and rising == 1 and steps is not None
         elif hinted or leading:
             accepted = steps is not None or rising >= 0.75  # A flaw is then reported.
+            guessed = self.wanted.uneven and not hinted and bool(rising < 1)
         else:
             accepted = dense and (rising == 1 or values.dtype.kind in "iu")
-            if self.wanted.uneven or not np.array_equal(steps, np.arange(len(values))):  # type: ignore[arg-type]
-                doubt = (
-                    f"the column {column.name!r} was taken for the time; set {option('time')} "
-                    "to confirm that, or to none"
-                )
+            idle = steps is not None and np.array_equal(steps, np.arange(len(values)))
+            guessed = self.wanted.uneven or not idle
+        doubt = (
+            f"the column {column.name!r} was taken for the time; set {option('time')} to confirm "
+            "that, or to none"
+        )
         rank = (not hinted, is_counter or bool(rising < 1), not leading)
-        return (rank, Clock(values, [column], doubt)) if accepted else None
+        return (rank, Clock(values, [column], doubt if guessed else None)) if accepted else None
 
 
 def _is_called_time(column: Column, spare: bool) -> bool:
