@@ -46,13 +46,14 @@ class Case(NamedTuple):
         moves = [self.move(t, grids[t][:, None]).pdf(self.grid) * widths for t in range(steps - 1)]
         fits = [np.exp(self.read(t, grid)) for t, grid in enumerate(grids)]
         forward = [fits[0] * (1.0 if known else self.first.pdf(self.grid) * widths)]
-        backward = [np.ones_like(grids[-1])]
+        backward, evidence = [np.ones_like(grids[-1])], 0.0
         for t in range(1, steps):
-            forward.append(forward[-1] @ moves[t - 1] * fits[t])
-            backward.insert(0, moves[-t] @ (fits[-t] * backward[0]))
+            evidence += np.log(forward[-1].sum())
+            forward.append(forward[-1] / forward[-1].sum() @ moves[t - 1] * fits[t])
+            backward.insert(0, moves[-t] @ (fits[-t] * backward[0] / backward[0].max()))
         both = [ahead * behind for ahead, behind in zip(forward, backward, strict=True)]
         smoothed, filtered = (np.array([*map(moments, grids, w)]).T for w in (both, forward))
-        return Exact(*smoothed, *filtered, np.log(forward[-1].sum()))
+        return Exact(*smoothed, *filtered, evidence + np.log(forward[-1].sum()))
 
 
 def moments(points, weights):
@@ -279,6 +280,31 @@ CASES = {
         *(log_normal_start, uniform_start, student_start, known_start),
     )
 }
+
+
+def side_by_side(cases):
+    """One model, with a field for each of the named `cases`, and its record. It compiles once."""
+
+    def own(noise, name):
+        """`noise`, for a state in which its own is one field."""
+        function = getattr(getattr(noise, "scale", None), "function", None)
+        if function is None:
+            return noise
+        return prs.noise.Gaussian(lambda params, x: function(params[name], x[name])[0])
+
+    def each(function):
+        return {name: function(name, case.model) for name, case in cases.items()}
+
+    model = prs.Model(
+        lambda params, x: each(lambda name, m: m.step(params[name], x[name])),
+        lambda params, x: each(lambda name, m: m.observe(params[name], x[name])),
+        each(lambda name, m: m.prior),
+        each(lambda name, m: own(m.observation_noise, name)),
+        process_noise=each(lambda name, m: own(m.process_noise, name)),
+        params=each(lambda name, m: m.params),
+        positive=[name for name, case in cases.items() if case.model.positive] or False,
+    )
+    return model, pd.DataFrame({name: pd.Series(case.record[:, 0]) for name, case in cases.items()})
 
 
 def with_unknown_decay(learned, density, values):

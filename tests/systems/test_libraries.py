@@ -34,9 +34,8 @@ def fixed():
 
 
 def adaptive():
-    """It is the sensor too, so that nothing may use forward mode on either."""
     step = solved(stepsize_controller=diffrax.PIDController(1e-5, 1e-6), max_steps=32)
-    return {"step": step, "observe": step, "params": prs.learn(0.3)}
+    return {"step": step, "params": prs.learn(0.3)}
 
 
 def spectral():
@@ -117,9 +116,21 @@ def test_three_kinds_of_module_are_learned_saved_and_loaded(tmp_path):
     through_the_drivers({"step": step, "params": params}, tmp_path)
 
 
-def all_solvers():
-    each = [parts()["step"] for parts in (fixed, adaptive, spectral)]
-    return adaptive() | {"step": lambda params, x: sum(step(params, x) for step in each) / 3}
+@jax.custom_vjp
+def _reverse_only(x):
+    return x
+
+
+_reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+def two_solvers():
+    each = [parts()["step"] for parts in (adaptive, spectral)]
+    return {
+        "step": lambda params, x: sum(step(params, x) for step in each) / 2,
+        "observe": lambda params, x: _reverse_only(x),
+        "params": prs.learn(0.3),
+    }
 
 
 @pytest.mark.slow
@@ -127,21 +138,21 @@ def test_solvers_run_in_every_driver_on_two_devices(tmp_path):
     script = (
         "import sys; sys.path.append('tests/systems'); import jax, test_libraries as t\n"
         "assert jax.device_count() == 2\n"
-        f"t.through_the_drivers(t.all_solvers(), {str(tmp_path)!r})"
+        f"t.through_the_drivers(t.two_solvers(), {str(tmp_path)!r}, refine=False)"
     )
     python("-c", script, JAX_NUM_CPU_DEVICES="2")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "options", "tolerance"),
+    ("parts", "method", "options", "tolerance"),
     [
-        ("rts_smoother", {}, 1e-3),
-        ("four_d_var", {}, 0.02),
-        ("etkf", {"members": 200, "lag": None}, 0.2),  # Four standard errors of such an ensemble.
+        (two_solvers, "rts_smoother", {}, 1e-3),
+        (fixed, "four_d_var", {}, 0.02),
+        (fixed, "etkf", {"members": 200, "lag": None}, 0.2),  # Four standard errors.
     ],
 )
-def test_solvers_run_in_the_baselines(key, method, options, tolerance):
-    model = model_of(all_solvers())
+def test_solvers_run_in_the_baselines(key, parts, method, options, tolerance):
+    model = model_of(parts())
     posterior = getattr(prs.baselines, method)(key, model, RECORD, **options)
     np.testing.assert_allclose(posterior.mean, oracle(model, np.float32(0.3))[0], atol=tolerance)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from typing import Any
 
 import jax
@@ -25,9 +26,11 @@ def draw(distribution: Any, key: jax.Array, leading: tuple[int, ...] = ()) -> ja
     """Draws (*leading, *own shape), as floats."""
     names = inspect.signature(distribution.sample).parameters
     options = {"sample_shape": leading} if leading else {}
-    if "seed" in names:
-        return jnp.asarray(distribution.sample(seed=key, **options), float)
-    return jnp.asarray(distribution.sample(key, **options), float)
+    with warnings.catch_warnings():  # TensorFlow Probability takes Python's floats for float64.
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")
+        if "seed" in names:
+            return jnp.asarray(distribution.sample(seed=key, **options), float)
+        return jnp.asarray(distribution.sample(key, **options), float)
 
 
 def own_shape(distribution: Any) -> tuple[int, ...]:

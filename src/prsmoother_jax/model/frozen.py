@@ -86,7 +86,8 @@ def blank_key() -> jax.ShapeDtypeStruct:
 
 
 def _signature(arguments: PyTree) -> list[tuple[Any, ...]]:
-    leaves = jax.tree.leaves(arguments)
+    # The default type counts too: a rule for a derivative is traced later, and must fit this trace.
+    leaves = [0.0, *jax.tree.leaves(arguments)]
     return [(np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves]
 
 

@@ -90,7 +90,9 @@ def for_training(model: Model, source: Observations, window: int | None) -> Data
         return Windows(model, source, window, records, starts, longest > window)
 
     records, starts = _spaced(np.maximum(lengths - window, 0), window)
-    held = min(len(records) // 10, _MAX_HELD_OUT) if len(records) >= 20 else 0
+    # A record with values of its own must be trained on.
+    spare = len(records) >= 20 and not model.columns.record
+    held = min(len(records) // 10, _MAX_HELD_OUT) if spare else 0
     usable = lengths.copy()
     if held:
         np.minimum.at(usable, records[-held:], starts[-held:])

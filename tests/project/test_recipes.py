@@ -1,0 +1,22 @@
+"""Each recipe runs as written, and leaves a model that can read its record."""
+
+import re
+
+import jax
+import numpy as np
+from support import ROOT
+
+import prsmoother_jax as prs
+
+
+def test_every_recipe_gives_its_record_a_density():
+    page = (ROOT / "docs" / "recipes.md").read_text()
+    blocks, names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
+    assert len(blocks) == 14
+    for block in blocks:
+        exec(block, names)
+        model, record = names["model"], names["record"]
+        record = record[0] if hasattr(record, "append") and np.ndim(record[0]) else record
+        path = np.full((len(record), *model.state_shape), 0.9, np.float32)
+        density = jax.jit(lambda path, m=model, r=record: prs.log_joint(m, path, r))
+        assert np.isfinite(density(path)), block
