@@ -12,7 +12,7 @@ from prsmoother_jax.kernels.information_filter import Policy, by_step
 from prsmoother_jax.kernels.square_root import log_det, lower_root, triangular
 from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
-from prsmoother_jax.model.linearize import misfit_near
+from prsmoother_jax.model.linearize import misfit_near, prior_rows
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import shocked_rollout, step_keys
 from prsmoother_jax.model.sensor import standard_log_prob
@@ -26,6 +26,7 @@ _BLOCKS = 3
 # Caps on the first state's spread along any axis, in units of the amortized posterior's.
 _CAPS = (np.inf, 6.0, 3.5, 2.0)
 _AVERAGING_PAIRS, _AVERAGING_ROUNDS, _AVERAGING_STEP = 12, 2, 0.7
+_MATCHING_DRAWS = 4096
 
 
 def _departures(draws: jax.Array, policy: Policy) -> jax.Array:
@@ -72,6 +73,46 @@ def _average_sensors(key: jax.Array, model: Model, window: Window, mode: Mode) -
         return optax.tree.where(cost < jnp.inf, Mode(path, shocks, cost, policy), mode)
 
     return jax.lax.fori_loop(0, _AVERAGING_ROUNDS, move, mode)
+
+
+def _match_first_moments(key: jax.Array, model: Model, mode: Mode) -> Mode:
+    """Give the first latent its posterior's mean and covariance, in place of a mode and curvature.
+
+    A prior with a bound or a heavy tail skews that posterior. Weighing draws needs no rollout, as
+    what the readings say of the first state is a quadratic that the policy already holds.
+    """
+    prior, shape, policy = model.prior, model.state_shape, mode.policy
+    centre, factor, size = _latent(model, mode), policy.first_factor, len(policy.first_factor)
+    rows, inverse = prior_rows(prior, centre)[:, :-1], jnp.linalg.inv(factor)
+    slope = prior.slope(centre.reshape(shape)).ravel()
+
+    def log_prior(latent: jax.Array) -> jax.Array:
+        return prior.latent_log_prob(latent.reshape(shape))
+
+    pull = -jax.grad(log_prior)(centre)  # At a mode, the readings balance the prior.
+
+    def log_density(draw: jax.Array) -> jax.Array:
+        latent = centre + factor @ draw
+        move = prior.place(latent.reshape(shape)).ravel() - mode.path[0]
+        move = jnp.where(slope != 0, move / slope, 0.0)
+        cost = jnp.maximum(jnp.sum((inverse @ move) ** 2) - jnp.sum((rows @ move) ** 2), 0)
+        return log_prior(latent) + pull @ move - cost / 2
+
+    standard = jax.random.normal(key, (_MATCHING_DRAWS, size), centre.dtype)
+    draws = (1 + 1 / size) * standard
+    log_weights = jax.vmap(log_density)(draws) + 0.5 * jnp.sum(standard**2, 1)
+    weights = jax.nn.softmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
+    mean = weights @ draws
+    covariance = (weights * (draws - mean).T) @ (draws - mean)
+    upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(covariance)))
+    first = prior.place((centre + factor @ mean).reshape(shape)).ravel()
+    matched = mode._replace(
+        path=mode.path.at[0].set(first),
+        shocks=mode.shocks.at[:1].add(policy.gains[:1] @ (first - mode.path[0])),
+        policy=policy._replace(first_factor=factor @ upper),
+    )
+    enough = (1 / jnp.sum(weights**2) > 20 * size) & jnp.isfinite(upper).all()
+    return optax.tree.where(enough, matched, mode)
 
 
 def _capped(mode: Mode, cap: jax.Array) -> Mode:
@@ -196,6 +237,8 @@ def laplace_summary(
     mode = best_mode(search_key, model, window, mean, std, restart)
     if model.noisy:  # Without shocks, wider draws only leave the valley.
         mode = _average_sensors(averaging_key, model, window, mode)
+        if not model.prior.gaussian:
+            mode = _match_first_moments(jax.random.fold_in(averaging_key, 1), model, mode)
     draws = _best_draws(
         step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel() + TINY
     )
