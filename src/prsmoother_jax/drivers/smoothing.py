@@ -21,7 +21,6 @@ from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
-from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
@@ -202,13 +201,13 @@ class _Assembler:
             if self._stitcher is None:
                 steps = int(windows.starts[last]) + windows.length
                 scale = np.asarray(self._smoother.scaling.state_scale)
-                self._stitcher = Stitcher(steps, self._samples, scale)
+                self._stitcher = Stitcher(
+                    steps, self._samples, scale, self._smoother.model.positive
+                )
             if ok:
                 self._stitcher.add(start, *moments)
             if index == last:
                 moments = self._stitcher.result()
-                if positive := self._smoother.model.positive:  # A blend of two paths may not be.
-                    np.maximum(moments[2], TINY, out=moments[2], where=np.asarray(positive))
         return [self._finish(int(windows.records[index]), *moments)] if index == last else []
 
     def _finish(self, record: int, mean: Any, std: Any, samples: Any) -> Posterior:

@@ -98,7 +98,8 @@ def draw_path(
         context, active = row
         outputs = transition.apply(variables, context, previous, step.forecast, step)
         shift, log_factor = (jnp.where(active, part.ravel(), 0.0) for part in cast(Any, outputs))
-        return Correction(shift, jnp.exp(log_factor), 1.0 if smoother.slack is None else active)
+        gate = 1.0 if smoother.slack is None else active
+        return Correction(*step.as_if_added(shift, jnp.exp(log_factor)), gate)
 
     rows = jax.tree.map(lambda values: values[1:], (contexts, informed))
     return draw_corrected(shock_key, model, window, first, log_initial, correct, rows, damped)

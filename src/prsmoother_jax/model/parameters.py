@@ -226,13 +226,19 @@ def for_records(tree: T, count: int) -> T:
     def repeat(node: Learned) -> Learned:
         if node.records not in (0, count):
             raise InputError(
-                f"the model has values of its own for each of {node.records} records, but {count} "
-                "were given; pass the same records in the same order, or use assimilate on new ones"
+                f"the model has values of its own for each of {node.records} records, not {count}; "
+                "pass the same records in the same order, build a model with one record's values, "
+                "or use assimilate on new records"
             )
         value = node.value if node.records else np.repeat(node.value[None], count, 0)
         return replace(node, value=value, records=count)
 
     return _map_per_record(repeat, tree)
+
+
+def check_one_record(tree: PyTree) -> None:
+    """Refuse values for several records where nothing says which is meant."""
+    for_records([leaf for leaf in learned_leaves(tree).values() if leaf.records], 1)
 
 
 def of_record(tree: T, record: Any) -> T:

@@ -9,7 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.parameters import check_one_record, float_type
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
@@ -84,6 +84,7 @@ def rollout(
     in continuous time needs `times` (length,). Returns (length, *state).
     """
     check_count("length", length)
+    check_one_record(model)
     first = jnp.asarray(model.flatten(initial_state), float_type())
     if first.shape != model.state_shape:
         raise InputError(f"the state has shape {first.shape}, not {model.state_shape}")

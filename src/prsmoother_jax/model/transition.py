@@ -81,6 +81,18 @@ class Transition:
         kept = jnp.maximum(jnp.exp(centre + rate * jnp.where(applies, noise, 0.0)), TINY)
         return jnp.where(applies, kept, self.forecast + noise)
 
+    def as_if_added(self, shift: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Adapt a flat shock's mean and scale, if they were chosen as though all noise is added.
+
+        A large shock would otherwise raise a positive entry exponentially.
+        """
+        if not self.positive or self.root is None:
+            return shift, scale
+        applies, _, rate = self._log_normal()
+        width = jnp.where(applies, rate * self.spread(applies.shape), 1.0).ravel()
+        rise = jnp.where(applies.ravel(), jnp.maximum(width * shift, 0), 0.0)
+        return jnp.where(rise > 0, jnp.log1p(rise) / width, shift), scale / (1 + rise)
+
     def shock_to(self, state: jax.Array) -> jax.Array:
         """Invert `apply`."""
         noise = state - self.forecast

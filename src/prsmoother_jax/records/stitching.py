@@ -1,5 +1,7 @@
 """Joining the posteriors of overlapping windows into one for the record."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -8,13 +10,18 @@ class Stitcher:
 
     Means are averaged with weights w^2 and departures from them with weights w. The windows' draws
     are independent, so this keeps their spread, and neither means nor samples jump at a seam.
+    Samples of `positive` entries are blended as logarithms.
     """
 
-    def __init__(self, steps: int, samples: int, state_scale: np.ndarray) -> None:
+    def __init__(
+        self, steps: int, samples: int, state_scale: np.ndarray, positive: Any = False
+    ) -> None:
         shape, dtype = (steps, *state_scale.shape), state_scale.dtype
         self._steps, self._scale = steps, state_scale
         self._total = np.zeros((steps, *[1] * state_scale.ndim))
         self._mean, self._variance = np.zeros(shape), np.zeros(shape)
+        self._positive = np.broadcast_to(positive, state_scale.shape)
+        self._log_centre = np.zeros((steps, self._positive.sum()))
         self._departures = np.zeros((samples, *shape), dtype)
 
     def add(self, start: int, mean: np.ndarray, std: np.ndarray, samples: np.ndarray) -> None:
@@ -32,7 +39,10 @@ class Stitcher:
         self._total[rows] += weight**2
         self._mean[rows] += weight**2 * mean
         self._variance[rows] += (weight * std) ** 2
-        self._departures[:, rows] += weight * (samples - mean)
+        departures, logs = samples - mean, np.log(samples[..., self._positive])
+        departures[..., self._positive] = logs - logs.mean(0)
+        self._log_centre[rows] += weight.reshape(-1, 1) ** 2 * logs.mean(0)
+        self._departures[:, rows] += weight * departures
 
     def result(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Mean, standard deviation and samples. NaN where no window was added."""
@@ -40,5 +50,7 @@ class Stitcher:
         samples, dtype = self._departures, self._departures.dtype
         mean = (self._mean / total).astype(dtype)
         samples /= np.sqrt(total).astype(dtype)
+        logs = samples[..., self._positive] + self._log_centre / total.reshape(-1, 1)
         samples += mean
+        samples[..., self._positive] = np.maximum(np.exp(logs), np.finfo(dtype).tiny)
         return mean, np.sqrt(self._variance / total).astype(dtype), samples
