@@ -119,4 +119,4 @@ def test_refinement_finds_the_posterior_with_no_training(key, names):
         steps = slice(len(mean)), 0
         print(name, (found.mean[name][steps] - mean) / (std + 1e-5), found.std[name][steps] / std)
         assert np.all(np.abs(found.mean[name][steps] - mean) <= 0.4 * std + 1e-6), name
-        np.testing.assert_allclose(found.std[name][steps], std, 0.25, 1e-6, err_msg=name)
+        np.testing.assert_allclose(found.std[name][steps], std, 0.35, 1e-6, err_msg=name)

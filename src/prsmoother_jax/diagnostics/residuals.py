@@ -12,7 +12,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.parameters import chosen_record, float_type
 from prsmoother_jax.model.rollout import reading_scores
 from prsmoother_jax.records.single import as_record
 
@@ -26,15 +26,17 @@ def predictive_residuals(
     inputs: Any = None,
     errors: Any = None,
     times: Any = None,
+    record: int | None = None,
     key: jax.Array | None = None,
 ) -> np.ndarray:
     """Standardised residuals (time, *observation) of one posterior `sample` (time, *state).
 
     They are standard normal for any sensor. Those of counts, censored readings and your own
     distributions are randomised quantile residuals, for which you may pass a `key`.
-    `errors` and `times` are as for `log_joint`.
+    `errors`, `times` and `record` are as for `log_joint`.
     """
     key = jax.random.key(0) if key is None else key
+    model = chosen_record(model, record)
     window, _ = as_record(model, observations, inputs, errors=errors, times=times)
     sample = np.asarray(model.flatten(sample), float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):

@@ -19,6 +19,7 @@ from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network, with_sizes
 from prsmoother_jax.families.smoother import FitRecord, Smoother
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.networks.interface import Layout
 from prsmoother_jax.records.observations import Expected, Observations
@@ -86,6 +87,8 @@ def fit(
     smoother, notes = train(
         seed, trainer, state, training or Training(), restored, checkpoints, log, progress
     )
+    if learned_leaves(model):  # The values that were found may need more substeps than the start.
+        smoother = replace(smoother, model=model_for(smoother.model, source, bends=False))
 
     notes |= {
         "training": dataclasses.asdict(options),

@@ -96,7 +96,7 @@ def _forecast(
     last, time = np.take(samples, -1, time_axis), _later_times(model, past.time, count, times)
     model = _for_draws(model, past.parameters)
     rows = _later_rows(model, past, last.shape[: time_axis - 1], count, inputs, time)
-    if model.continuous:
+    if model.continuous or getattr(model.step, "chosen", False):
         model = with_sound_integrator(model, rows, last.reshape(-1, *model.state_shape))
     if time_axis == 1:
         ahead = continue_paths(key, model, last, rows, past.parameters)

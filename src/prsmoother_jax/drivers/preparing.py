@@ -2,13 +2,12 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
-from prsmoother_jax.model.composed_noise import Wrapped, noise_parts
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, for_records
+from prsmoother_jax.model.parameters import for_records
 from prsmoother_jax.model.stepper import with_sound_integrator
+from prsmoother_jax.model.window import continued_readings
 from prsmoother_jax.records.observations import Observations
 
 
@@ -26,21 +25,12 @@ def model_for(model: Model, source: Observations, *, bends: bool = True) -> Mode
 
 def continued(model: Model, source: Observations) -> Observations:
     """The same readings as the networks should see them: angles, for one, without their jumps."""
-    noise = model.observation_noise
-    if not (model.censored or any(isinstance(part, Wrapped) for part in noise_parts(noise))):
+    if not model.hides_readings:
         return source
     records = [
-        noise.continued(
-            np.asarray(source.values[n], float_type()),
-            np.asarray(_first_reading(model, source.inputs[n][0])),
-        )
+        continued_readings(model, source.values[n], source.inputs[n])
         for n in range(len(source.lengths))
     ]
     return dataclasses.replace(
         source, values=records if source.form == "list" else np.stack(records)
     )
-
-
-@jax.jit
-def _first_reading(model: Model, inputs: jax.Array) -> jax.Array:
-    return model.predict(model.prior.colour(jax.numpy.zeros(model.state_shape)), inputs)

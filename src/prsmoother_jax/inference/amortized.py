@@ -11,13 +11,13 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother, with_slack
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.parameters import chosen_record, float_type
 from prsmoother_jax.model.priors import Normal, Prior
-from prsmoother_jax.model.pytrees import PyTree
+from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.transition import Transition
-from prsmoother_jax.model.window import Window, check_count, for_window
+from prsmoother_jax.model.window import Window, check_count, continued_readings, for_window
 from prsmoother_jax.networks.interface import Encoding, Guess
 from prsmoother_jax.records.single import as_record
 from prsmoother_jax.routes.summary import Summary, summarize
@@ -125,19 +125,22 @@ def elbo(
     inputs: Any = None,
     errors: Any = None,
     times: Any = None,
+    record: int | None = None,
     num_samples: int = 1,
 ) -> jax.Array:
     """An unbiased estimate of one window's evidence lower bound, with all constants.
 
     `observations` is (time, *observation) and `inputs` is (time, len(model.inputs)), with time up
-    to `smoother.window_length`. `errors` and `times` are as for `log_joint`.
-    Pure: use it under `jit`, `vmap`, `pmap` and `grad`.
+    to `smoother.window_length`. `errors`, `times` and `record` are as for `log_joint`.
+    Pure: use it under `jit`, `vmap`, `pmap` and `grad`, where angles should come unwrapped.
     """
     check_count("num_samples", num_samples)
+    smoother = replace(smoother, model=chosen_record(smoother.model, record))
     notes = smoother.record.notes if smoother.record else None
     (observed, known, _), _ = as_record(
         smoother.model, observations, inputs, errors=errors, times=times, notes=notes
     )
+    observed = continued_readings(smoother.model, observed, known)
     spare = smoother.window_length - len(observed)
     if spare < 0:
         raise InputError(

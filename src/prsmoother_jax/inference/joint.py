@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import chosen_record
 from prsmoother_jax.model.rollout import window_log_joint
 from prsmoother_jax.records.single import as_record
 
@@ -17,12 +18,15 @@ def log_joint(
     inputs: Any = None,
     errors: Any = None,
     times: Any = None,
+    record: int | None = None,
 ) -> jax.Array:
     """log p(states, observations) for (time, *state) and one record (time, *observation).
 
     A labelled record is read as `smooth` reads it, so `states` lie on its sorted, gapless axis.
     Beside a plain array, `errors` are (time, sensors) and `times` are (time,), increasing.
+    `record` numbers the record, if the model has values of its own for each of several.
     A deterministic model has no transition term: `states` is taken to be one of its rollouts.
     """
+    model = chosen_record(model, record)
     window, _ = as_record(model, observations, inputs, errors=errors, times=times)
     return window_log_joint(model, states, window)

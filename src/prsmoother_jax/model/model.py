@@ -12,7 +12,7 @@ import numpy as np
 from prsmoother_jax.model import building
 from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.columns import Columns
-from prsmoother_jax.model.composed_noise import Censored, noise_parts
+from prsmoother_jax.model.composed_noise import Censored, Wrapped, noise_parts
 from prsmoother_jax.model.frozen import Frozen
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
 from prsmoother_jax.model.pytrees import PyTree, derived, is_concrete, pytree, static
@@ -117,6 +117,12 @@ class Model:
     def censored(self) -> bool:
         """Whether any sensor has detection limits."""
         return any(isinstance(part, Censored) for part in noise_parts(self.observation_noise))
+
+    @property
+    def hides_readings(self) -> bool:
+        """Whether any sensor wraps or censors what it reads."""
+        parts = noise_parts(self.observation_noise)
+        return any(isinstance(part, Censored | Wrapped) for part in parts)
 
     @property
     def noisy(self) -> bool:

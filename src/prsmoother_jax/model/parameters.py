@@ -227,8 +227,7 @@ def for_records(tree: T, count: int) -> T:
         if node.records not in (0, count):
             raise InputError(
                 f"the model has values of its own for each of {node.records} records, not {count}; "
-                "pass the same records in the same order, build a model with one record's values, "
-                "or use assimilate on new records"
+                "pass the same records in the same order, or use assimilate on new ones"
             )
         value = node.value if node.records else np.repeat(node.value[None], count, 0)
         return replace(node, value=value, records=count)
@@ -236,9 +235,15 @@ def for_records(tree: T, count: int) -> T:
     return _map_per_record(repeat, tree)
 
 
-def check_one_record(tree: PyTree) -> None:
-    """Refuse values for several records where nothing says which is meant."""
-    for_records([leaf for leaf in learned_leaves(tree).values() if leaf.records], 1)
+def chosen_record(tree: T, record: int | None) -> T:
+    """`of_record`, for a user's choice. They need make none unless there are several."""
+    count = max((leaf.records for leaf in learned_leaves(tree).values()), default=0)
+    if count > 1 and (record is None or (is_concrete(record) and record not in range(count))):
+        raise InputError(
+            f"the model has values of its own for each of {count} records, so say which is meant "
+            f"with record=0 to {count - 1}"
+        )
+    return of_record(tree, 0 if record is None else record) if count else tree
 
 
 def of_record(tree: T, record: Any) -> T:

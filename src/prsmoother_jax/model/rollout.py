@@ -9,7 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import check_one_record, float_type
+from prsmoother_jax.model.parameters import chosen_record, float_type
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
@@ -77,14 +77,16 @@ def rollout(
     key: jax.Array | None = None,
     inputs: Any = None,
     times: Any = None,
+    record: int | None = None,
 ) -> PyTree:
     """Run the simulator from `initial_state` (*state), which is the first of `length` states.
 
     Process noise is drawn if `key` is given. `inputs` is (length, len(model.inputs)), and a model
-    in continuous time needs `times` (length,). Returns (length, *state).
+    in continuous time needs `times` (length,). `record` is as for `log_joint`.
+    Returns (length, *state).
     """
     check_count("length", length)
-    check_one_record(model)
+    model = chosen_record(model, record)
     first = jnp.asarray(model.flatten(initial_state), float_type())
     if first.shape != model.state_shape:
         raise InputError(f"the state has shape {first.shape}, not {model.state_shape}")

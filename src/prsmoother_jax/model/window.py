@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -181,6 +182,23 @@ def as_window(model: Model, observations: Any, inputs: Any = None, **known: Any)
         check_support(model, observations)
     inputs = as_inputs(model, inputs, observations.shape[:1], **known)
     return Window(jnp.asarray(observations), jnp.asarray(inputs))
+
+
+def continued_readings(model: Model, values: Any, inputs: Any) -> Any:
+    """A record as the networks should see it: angles, for one, without their jumps.
+
+    Traced values stay as they are.
+    """
+    if not (model.hides_readings and model.concrete and is_concrete((values, inputs))):
+        return values
+    with jax.ensure_compile_time_eval():
+        first = np.asarray(_first_reading(model, inputs[0]))
+    return model.observation_noise.continued(np.asarray(values, float_type()), first)
+
+
+@jax.jit
+def _first_reading(model: Model, inputs: jax.Array) -> jax.Array:
+    return model.predict(model.prior.colour(jnp.zeros(model.state_shape)), inputs)
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:
