@@ -93,7 +93,7 @@ def test_heat_in_a_rod_trains_with_many_states_and_few_sensors(key):
     record = prs.simulate(key, model, 1, 600, inputs=inputs[None]).observations[0]
     smoother = prs.fit(key, model, record, inputs=inputs, training=prs.Training(effort=0.3))
     assert "restarts" not in smoother.record.notes
-    exact = prs.baselines.rts_smoother(model, record, inputs=inputs)
+    exact = prs.baselines.rts_smoother(key, model, record, inputs=inputs)
     found = prs.smooth(key, smoother, record, inputs=inputs)
     climate = np.sqrt(np.mean((exact.mean / exact.std) ** 2))  # The error of ignoring the data.
     assert np.sqrt(np.mean(((found.mean - exact.mean) / exact.std) ** 2)) < min(0.6, climate / 2)
