@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from prsmoother_jax import baselines, diagnostics, noise, priors, systems, tools
+    from prsmoother_jax.drivers.assimilating import assimilate
     from prsmoother_jax.drivers.fitting import fit, init
     from prsmoother_jax.drivers.forecasting import forecast
     from prsmoother_jax.drivers.smoothing import smooth
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that the command's help does not wait for JAX.
 _MODULES = {
+    "drivers.assimilating": ("assimilate",),
     "drivers.fitting": ("fit", "init"),
     "drivers.forecasting": ("forecast",),
     "drivers.smoothing": ("smooth",),
@@ -59,6 +61,7 @@ __all__ = [
     "Smoother",
     "Training",
     "TrustWarning",
+    "assimilate",
     "baselines",
     "diagnostics",
     "elbo",

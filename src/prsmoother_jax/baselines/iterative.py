@@ -225,3 +225,9 @@ def _slide(
     leaves = learned_leaves(model)
     estimates = {name: leaves[name].from_free(values.mean(0)) for name, values in last.free.items()}
     return ensemble_posterior(model, states, estimates=estimates or None)
+
+
+def smoothed_mean(key: jax.Array, model: Model, window: Window, members: int) -> jax.Array:
+    """A robust rough path (time, *state), from a short lag and a generous inflation."""
+    design = _Design(members, 2, 1, 6, False, bool(model.spin_up), False, False)
+    return _slide(key, model, window, jnp.asarray(1.02 if model.noisy else 1.1), None, design).mean

@@ -44,3 +44,29 @@ def progress_bar(
 
     with contextlib.nullcontext() if bar.disable else bar:
         yield update
+
+
+@contextlib.contextmanager
+def status_line(label: str, show: bool = True) -> Iterator[Callable[[str], None]]:
+    """Yield `say(note)`, for work of unknown length. The last note stays on the screen."""
+    console, show = Console(stderr=True), show and is_lead_host()
+    started = last_line = time.monotonic()
+    latest = ""
+
+    def line() -> str:
+        return f"{label}, {time.monotonic() - started:.0f} s: {latest}"
+
+    def say(note: str) -> None:
+        nonlocal latest, last_line
+        latest = note
+        if show and console.is_terminal:
+            print(f"\r{line():<79.79}", end="", file=console.file, flush=True)
+        elif show and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            console.out(line(), highlight=False)
+            last_line = time.monotonic()
+
+    try:
+        yield say
+    finally:
+        if show:
+            console.out("" if console.is_terminal else line(), highlight=False)

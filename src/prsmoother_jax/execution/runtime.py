@@ -38,6 +38,12 @@ def _keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def cores() -> int:
+    """How many cores this process may use, up to 8."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_CPU_DEVICES)
+
+
 def use_cpu_cores(count: int | None = None) -> None:
     """Make each CPU core a JAX device, so that `fit` and `smooth` shard windows over them.
 
@@ -54,9 +60,7 @@ def use_cpu_cores(count: int | None = None) -> None:
         chosen := os.environ.get("JAX_NUM_CPU_DEVICES") or (flagged and flagged[1])
     ):
         count = int(chosen)
-    if count is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_CPU_DEVICES)
+    count = cores() if count is None else count
     # A batched LAPACK call waits on XLA's thread pool from inside it, so keep one thread spare.
     if count > 1:
         os.environ.setdefault("PJRT_NPROC", str(count + 1))

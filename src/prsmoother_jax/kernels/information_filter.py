@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.kernels.small import half_solve, product, times
 from prsmoother_jax.kernels.square_root import invert, solve_rows, triangular
 
 _MIN_SQUARED_SIZE = 16  # Below this, factorising is not what takes the time.
@@ -83,31 +84,55 @@ def _square_root_pass(problem: Linearised) -> Policy:
     )
 
 
+def squared(rows: jax.Array) -> jax.Array:
+    """A^T [A | b], which stands for the same cost as `rows`, less a constant."""
+    return product(rows[:, :-1].T, rows)
+
+
+def riccati_step(
+    future: jax.Array, jacobian: jax.Array, noise: jax.Array, defect: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """Carry a `squared` cost back over dx' = jacobian dx + noise w - defect, integrating w out.
+
+    Returns the earlier cost, what its constant gains, the factor of w, and [-gain | shift] of w.
+    """
+    precision, pull, unit = future[:, :-1], future[:, -1], jnp.eye(len(future))
+    pushed = pull + times(precision, defect)
+    moved = jnp.concatenate([product(precision, jacobian), pushed[:, None]], 1)
+    stiffness = unit + product(noise.T, product(precision, noise))
+    log_det, solved = half_solve(stiffness, jnp.concatenate([product(noise.T, moved), unit], 1))
+    absorbed, factor = solved[:, : len(unit) + 1], solved[:, len(unit) + 1 :].T
+    constant = 0.5 * jnp.sum(defect * (pushed + pull) - absorbed[:, -1] ** 2) + log_det
+    earlier = product(jacobian.T, moved) - squared(absorbed)
+    # Rounding errors that are not symmetric would grow with unstable dynamics.
+    earlier = jnp.concatenate([(earlier[:, :-1] + earlier[:, :-1].T) / 2, earlier[:, -1:]], 1)
+    return earlier, constant, factor, product(factor, absorbed)
+
+
+def first_step(
+    future: jax.Array, slope: jax.Array, prior: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The first latent's shift and factor, and what the cost's constant gains by integrating it."""
+    total = slope[:, None] * future * jnp.append(slope, 1) + squared(prior)
+    log_det, solved = half_solve(
+        total[:, :-1], jnp.concatenate([total[:, -1:], jnp.eye(len(slope))], 1)
+    )
+    whitened, factor = solved[:, 0], solved[:, 1:].T
+    return times(factor, whitened), factor, log_det - 0.5 * jnp.sum(whitened**2)
+
+
 def _squared_pass(problem: Linearised) -> Policy:
-    """The Riccati recursion on A^T [A | b]: twice as fast, with half the digits."""
+    """The Riccati recursion: twice as fast, with half the digits."""
     steady, jacobians, defects, observed, prior, slope = problem
-
-    def squared(rows: jax.Array) -> jax.Array:
-        return rows[:, :-1].T @ rows
-
-    def inverse_root(precision: jax.Array) -> jax.Array:
-        return invert(jnp.linalg.cholesky(precision, upper=True))
 
     def retreat(future: jax.Array, row: Any) -> tuple[jax.Array, Any]:
         jacobian, defect, data, own = row
-        noise = steady if own is None else own
-        precision, pull = future[:, :-1], future[:, -1]
-        moved = jnp.concatenate([precision @ jacobian, (pull + precision @ defect)[:, None]], 1)
-        factor = inverse_root(jnp.eye(len(noise)) + noise.T @ precision @ noise)
-        absorbed = (noise @ factor).T @ moved
-        present = jacobian.T @ moved - squared(absorbed) + squared(data)
-        return present, (factor, factor @ absorbed)
+        earlier, _, *rule = riccati_step(future, jacobian, steady if own is None else own, defect)
+        return earlier + squared(data), rule
 
     rows = (jacobians, defects, observed[:-1], by_step(steady))
     first, (factors, solved) = jax.lax.scan(retreat, squared(observed[-1]), rows, reverse=True)
-    first = slope[:, None] * first * jnp.append(slope, 1) + squared(prior)
-    factor = inverse_root(first[:, :-1])
-    shift = factor @ (factor.T @ first[:, -1])
+    shift, factor, _ = first_step(first, slope, prior)
     return Policy(
         shift, factor, solved[..., -1], -solved[..., :-1], factors, jacobians, steady, slope
     )

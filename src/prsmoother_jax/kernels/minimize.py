@@ -1,6 +1,7 @@
 """Jittable minimisers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ from prsmoother_jax.model.pytrees import PyTree
 
 
 def lbfgs(
-    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int
+    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int, tolerance: Any = 0.0
 ) -> tuple[PyTree, jax.Array]:
     """The best point found and its cost. Each iteration costs one gradient.
 
+    It stops early once the squared norm of the gradient is below `tolerance`.
     A step that fails to lower the cost is shortened at the next iteration, so the cost never rises
     and a blown-up trial does no harm.
     """
@@ -43,7 +45,8 @@ def lbfgs(
         return count + 1, *jax.lax.cond(finite & (new_value < value), accept, retreat)
 
     def unfinished(carry: PyTree) -> jax.Array:
-        return (carry[0] <= iterations) & (carry[5] > 1e-6)
+        flat = (carry[2] < jnp.inf) & (jnp.sum(carry[3] ** 2) < tolerance)
+        return (carry[0] <= iterations) & (carry[5] > 1e-6) & ~flat
 
     zero = jnp.zeros_like(point)
     carry = (0, point, jnp.array(jnp.inf), zero, zero, jnp.ones(()), curvature.init(point))

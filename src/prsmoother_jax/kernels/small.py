@@ -8,20 +8,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 
-_TINY_SIZE = 8
+TINY_SIZE = 12
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """`left` (m, k) times `right` (k, n)."""
-    if len(right) > _TINY_SIZE:
+    if len(right) > TINY_SIZE:
         return jnp.matmul(left, right, precision="highest")
     return jnp.sum(left[:, :, None] * right, 1)
 
 
 def cholesky(matrix: jax.Array, floor: Any = 0.0) -> jax.Array:
     """The lower Cholesky factor. In a tiny matrix, no pivot falls below `floor`."""
-    if len(matrix) > _TINY_SIZE:
+    if len(matrix) > TINY_SIZE:
         return jnp.linalg.cholesky(matrix)
     columns = []
     for k in range(len(matrix)):
@@ -29,3 +30,23 @@ def cholesky(matrix: jax.Array, floor: Any = 0.0) -> jax.Array:
         columns.append(jnp.where(jnp.arange(len(matrix)) >= k, column, 0.0))
         matrix -= jnp.outer(column, column)
     return jnp.stack(columns, 1)
+
+
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix` (m, k) times `vector` (k,)."""
+    return product(matrix, vector[:, None])[:, 0]
+
+
+def half_solve(matrix: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log det L and L^-1 `right` (d, n), for the Cholesky factor L of `matrix` (d, d)."""
+    size = len(matrix)
+    if size > TINY_SIZE:
+        lower = jnp.linalg.cholesky(matrix)
+        return jnp.sum(jnp.log(jnp.diag(lower))), solve_triangular(lower, right, lower=True)
+    rest, pivots, rows = jnp.concatenate([matrix, right], 1), [], []
+    for left in reversed(range(size)):
+        row = rest[0, 1:] * jax.lax.rsqrt(rest[0, 0])
+        pivots.append(rest[0, 0])
+        rows.append(row[left:])
+        rest = rest[1:, 1:] - row[:left, None] * row
+    return 0.5 * jnp.sum(jnp.log(jnp.stack(pivots))), jnp.stack(rows)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.kernels.information_filter import Linearised, Policy, backward_pass
+from prsmoother_jax.kernels.small import times
 from prsmoother_jax.kernels.square_root import log_det
 from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.linearize import (
@@ -52,41 +53,40 @@ def linear_sensors(model: Model, window: Window, path: jax.Array) -> tuple[jax.A
     return jax.vmap(linear_misfit, (None, 0, 0, 0))(model, path, *window[:2])
 
 
-def linear_dynamics(
-    model: Model, path: jax.Array, inputs: jax.Array, floor: Any, batched: bool = False
+def linear_transition(
+    model: Model, floor: Any, state: jax.Array, inputs: jax.Array, following: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """The noise, Jacobians and defects of `Linearised` along `path` (time, d), and its shocks.
+    """The noise, Jacobian and defect of `Linearised` for one step of a flat path, and its shock.
 
-    The process noise is raised to `floor` (d,). Unless `batched`, steps are taken one at a time.
+    The process noise is raised to `floor` (d,).
     """
-    size, shape = path.shape[1], model.state_shape
-    rows = (path[:-1], inputs[:-1], path[1:])
+    size, shape = len(state), model.state_shape
 
-    def each_step(function: Any) -> Any:
-        return (
-            jax.vmap(function)(*rows) if batched else jax.lax.map(lambda row: function(*row), rows)
-        )
-
-    def transition(state: jax.Array, inputs: jax.Array) -> Transition:
+    def transition(state: jax.Array) -> Transition:
         return model.transition(state.reshape(shape), inputs).at_least(floor)
 
     if model.steady_noise:
-        forecasts, jacobians = each_step(lambda state, inputs, _: linear_step(model, state, inputs))
-        step, defects = transition(path[0], inputs[0]), path[1:] - forecasts
-        return step.factor, jacobians, defects, jax.vmap(step.whiten)(defects)
+        (forecast, jacobian), step = linear_step(model, state, inputs), transition(state)
+        return step.factor, jacobian, following - forecast, step.whiten(following - forecast)
+    shock = transition(state).shock_to(following.reshape(shape)).ravel()
+    shock = jnp.clip(shock, -_LARGEST_SHOCK, _LARGEST_SHOCK)
+    reached, slopes = value_and_jacobian(
+        lambda both: transition(both[:size]).apply(both[size:]), jnp.append(state, shock)
+    )
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)  # As a square root's is, at zero.
+    noise = slopes[:, size:]
+    return noise, slopes[:, :size], following - reached + times(noise, shock), shock
 
-    def one(state: jax.Array, inputs: jax.Array, following: jax.Array) -> tuple[jax.Array, ...]:
-        shock = transition(state, inputs).shock_to(following.reshape(shape)).ravel()
-        shock = jnp.clip(shock, -_LARGEST_SHOCK, _LARGEST_SHOCK)
-        reached, slopes = value_and_jacobian(
-            lambda both: transition(both[:size], inputs).apply(both[size:]),
-            jnp.append(state, shock),
-        )
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)  # As a square root's is, at zero.
-        noise = slopes[:, size:]
-        return noise, slopes[:, :size], following - reached + noise @ shock, shock
 
-    return each_step(one)
+def _linear_dynamics(
+    model: Model, path: jax.Array, inputs: jax.Array, floor: Any
+) -> tuple[jax.Array, ...]:
+    rows = (path[:-1], inputs[:-1], path[1:])
+    each = jax.lax.map(lambda row: linear_transition(model, floor, *row), rows)
+    if not model.steady_noise:
+        return each
+    step = model.transition(path[0].reshape(model.state_shape), inputs[0]).at_least(floor)
+    return step.factor, each[1], each[2], jax.vmap(step.whiten)(each[2])
 
 
 def linearise(
@@ -95,17 +95,16 @@ def linearise(
     path: jax.Array,
     floor: Any,
     sensors: Any = None,
-    batched: bool = False,
 ) -> tuple[Linearised, jax.Array, jax.Array]:
     """The problem around `path` (time, d), with its first state's latent and its shocks.
 
-    `sensors` replaces the path's `linear_sensors`. The rest are as for `linear_dynamics`.
+    `sensors` replaces the path's `linear_sensors`. The process noise is raised to `floor` (d,).
     """
     prior = model.prior
     latent = prior.locate(path[0].reshape(prior.shape))
     if not prior.plain:
         path = path.at[0].set(prior.place(latent).ravel())
-    *dynamics, shocks = linear_dynamics(model, path, window.inputs, floor, batched)
+    *dynamics, shocks = _linear_dynamics(model, path, window.inputs, floor)
     misfits, slopes = sensors or linear_sensors(model, window, path)
     observed = jnp.concatenate([slopes, misfits[..., None]], -1)
     noise, jacobians, defects = dynamics
@@ -128,7 +127,7 @@ def follow(
 
     def steer(previous: jax.Array, step: Transition, row: Any) -> tuple[jax.Array, jax.Array]:
         reference, shift, gain = row
-        shock = shift + gain @ (previous.ravel() - reference)
+        shock = shift + times(gain, previous.ravel() - reference)
         return step.at_least(floor).apply(shock), shock
 
     states, taken = steered_rollout(model, model.prior.place(latent), window.inputs, steer, rules)

@@ -1,0 +1,236 @@
+"""`assimilate`: the joint posterior of states and parameters, in one call."""
+
+import functools
+import math
+import warnings
+from typing import Any, overload
+
+import jax
+import numpy as np
+
+from prsmoother_jax.drivers.gaps import Record, split_gaps
+from prsmoother_jax.drivers.route_choice import ROUTES, Outcome, best_outcome, candidates
+from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.execution.devices import key_seed
+from prsmoother_jax.execution.progress import status_line
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import float_type, for_records, learned_leaves, with_values
+from prsmoother_jax.model.stepper import with_sound_integrator
+from prsmoother_jax.model.window import Window, as_array, check_count
+from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
+from prsmoother_jax.records.observations import Expected, Observations
+from prsmoother_jax.records.sources import as_observations
+from prsmoother_jax.results.labels import labelled
+from prsmoother_jax.results.posterior import Posterior
+from prsmoother_jax.routes.double import model_in_double
+from prsmoother_jax.routes.problem import Problem, Result
+from prsmoother_jax.routes.space import Space
+
+_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 128, 2**25
+
+
+@overload
+def assimilate(  # type: ignore[overload-overlap]
+    key: jax.Array,
+    model: Model,
+    observations: list[Any] | tuple[Any, ...],
+    *,
+    inputs: Any = None,
+    num_samples: int | None = None,
+    route: str | None = None,
+    progress: bool = True,
+) -> Posterior | list[Posterior]: ...
+@overload
+def assimilate(
+    key: jax.Array,
+    model: Model,
+    observations: object,
+    *,
+    inputs: Any = None,
+    num_samples: int | None = None,
+    route: str | None = None,
+    progress: bool = True,
+) -> Posterior: ...
+def assimilate(
+    key: jax.Array,
+    model: Model,
+    observations: object,
+    *,
+    inputs: Any = None,
+    num_samples: int | None = None,
+    route: str | None = None,
+    progress: bool = True,
+) -> Posterior | list[Posterior]:
+    """Joint draws of the states and of the model's learned values, with no training or tuning.
+
+    It takes the cheapest route that could serve, checks the result, and moves on if that fails.
+    The `Posterior` is shaped as `smooth`'s, and also has `parameters`, `route`, `checks` and
+    `log_evidence`. Several records share their parameters. A value with no prior is taken to be
+    flat in its unconstrained units, within a factor of about 1,000 of its start if it has a bound.
+
+    Args:
+        observations: As for `fit`.
+        inputs: As for `fit`.
+        num_samples: By default 1,000, or fewer for a large problem.
+        route: "tempered", "gauss_newton", "particles", "perturbed" or "networks", to try no other.
+        progress: Show progress on standard error.
+
+    Raises:
+        InputError: If something cannot be used.
+        FitError: If no route gives any result. A doubtful one comes with a `TrustWarning`.
+    """
+    seed = key_seed(key)
+    if not isinstance(model, Model):
+        raise InputError(f"the model must be a Model, not a {type(model).__name__}")
+    if route is not None and route not in ROUTES:
+        raise InputError(f"the route must be one of {', '.join(ROUTES)}, not {route!r}")
+    if num_samples is not None:
+        check_count("num_samples", num_samples)
+    with jax.enable_x64():
+        source = as_observations(Expected.of(model), observations, inputs)
+        records = [
+            (as_array(source.values[n]), np.array(source.inputs[n], float))
+            for n in range(len(source.lengths))
+        ]
+    values = len(records) * int(source.lengths.max()) * math.prod(model.state_shape)
+    if (count := num_samples or 32) * values > MAX_SAMPLE_VALUES:
+        raise InputError(
+            f"{count} samples of these data are {count * values:,} values, over the limit of "
+            f"{MAX_SAMPLE_VALUES:,}; ask for fewer samples, or use fit and smooth"
+        )
+    draws = max(
+        min(max(_DRAWN_VALUES // values, _FEWEST_DRAWS), _DRAWS, MAX_SAMPLE_VALUES // values),
+        num_samples or 0,
+    )
+    model, generator = for_records(model, len(records)), np.random.default_rng(seed)
+
+    with status_line("assimilating", progress) as say:
+
+        def attempt(own: Model, split: list[Record]) -> tuple[Problem, Outcome]:
+            wide = model_in_double(own)
+            by_networks = functools.partial(
+                _by_networks, own, split, progress, float_type() == np.float64
+            )
+            with jax.enable_x64():
+                problem = Problem(
+                    wide, padded(split), Space(learned_leaves(wide)), draws, generator
+                )
+                routes = [route] if route else candidates(problem)
+                return problem, best_outcome(
+                    problem,
+                    routes,
+                    num_samples or 0,
+                    by_networks,
+                    lambda name, note: say(f"{name}: {note}"),
+                )
+
+        tuned, split, _ = _tuned(model, records, None)
+        problem, outcome = attempt(tuned, split)
+        parameters = _parameters(problem, outcome)
+        # The steps that suited the start may not suit where the data led.
+        fitted = with_values(
+            model,
+            {name: np.median(each, 0).astype(float_type()) for name, each in parameters.items()},
+        )
+        states = outcome.result.paths[:8].reshape(-1, *model.state_shape).astype(float_type())
+        retuned, finer, notes = _tuned(fitted, records, states)
+        if len(finer[0][0]) > len(split[0][0]) or _substeps(retuned) > 2 * _substeps(tuned):
+            problem, outcome = attempt(
+                with_values(retuned, {k: v.value for k, v in learned_leaves(model).items()}),
+                split := finer,
+            )
+            parameters = _parameters(problem, outcome)
+        outcome = outcome._replace(warnings=(*notes, *outcome.warnings))
+        say(f"{outcome.route}: {'doubtful' if outcome.warnings else 'checks passed'}")
+    for text in outcome.warnings:
+        warnings.warn(text, TrustWarning, stacklevel=2)
+    rows = [own for _, _, own in split]
+    return _posterior(model, source, problem, outcome, parameters, rows, num_samples)
+
+
+def _substeps(model: Model) -> int:
+    return getattr(model.step, "substeps", 0)
+
+
+def _tuned(
+    model: Model, records: list[tuple[np.ndarray, np.ndarray]], states: Any
+) -> tuple[Model, list[Record], list[str]]:
+    """The model and records with steps short enough, and what is wrong with the integrator."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrustWarning)
+        model = with_sound_integrator(
+            model, np.concatenate([rows for _, rows in records]), states, bends=False
+        )
+    return *split_gaps(model, records, states), [
+        str(w.message) for w in caught if w.category is TrustWarning
+    ]
+
+
+def padded(records: list[Any]) -> Window:
+    """Records (readings, inputs, ...) as one stack, with the shorter ones' ends missing."""
+    length = max(len(record[0]) for record in records)
+
+    def pad(rows: np.ndarray, **how: Any) -> np.ndarray:
+        return np.pad(
+            np.asarray(rows, float), [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), **how
+        )
+
+    readings = np.stack([pad(record[0], constant_values=np.nan) for record in records])
+    return Window(readings, np.stack([pad(record[1], mode="edge") for record in records]))
+
+
+def _by_networks(
+    model: Model, records: list[Record], progress: bool, double: bool, problem: Problem
+) -> Result:
+    from prsmoother_jax.drivers.trained_starts import (
+        by_networks,  # The optimisers are slow to import.
+    )
+
+    return by_networks(model, records, progress, double, problem)
+
+
+def _parameters(problem: Problem, outcome: Outcome) -> dict[str, np.ndarray]:
+    values = problem.space.values(outcome.result.points)
+    return {name: values[name].astype(float_type()) for name in problem.space.leaves}
+
+
+def _posterior(
+    model: Model,
+    source: Observations,
+    problem: Problem,
+    outcome: Outcome,
+    parameters: dict[str, np.ndarray],
+    rows: list[np.ndarray],
+    count: int | None,
+) -> Posterior | list[Posterior]:
+    result, space = outcome.result, problem.space
+    mean, std = result.moments or (result.paths.mean(0), result.paths.std(0, ddof=1))
+    chosen = problem.generator.permutation(len(result.paths))[: count or problem.draws]
+    evidence = None
+    if result.log_evidence is not None and space.proper:
+        evidence = float(result.log_evidence - space.log_mass(problem.generator))
+
+    def states(record: int) -> tuple[np.ndarray, ...]:
+        parts = (mean[record], std[record], result.paths[:, record])
+        mean_, std_, paths = (part[..., rows[record], :].astype(float_type()) for part in parts)
+        return tuple(
+            part.reshape(*part.shape[:-1], *model.state_shape)
+            for part in (mean_, std_, paths[chosen])
+        )
+
+    def posterior(arrays: Any, record: int = 0) -> Posterior:
+        found = Posterior(
+            *arrays,
+            ok=not outcome.warnings,
+            parameters={name: draws[chosen] for name, draws in parameters.items()},
+            route=outcome.route,
+            log_evidence=evidence,
+            checks={name: float(value) for name, value in result.checks.items()},
+            warnings=outcome.warnings,
+        )
+        return labelled(found, model, source, record)
+
+    each = [states(record) for record in range(len(rows))]
+    if source.form == "list":
+        return [posterior(arrays, record) for record, arrays in enumerate(each)]
+    return posterior(map(np.stack, zip(*each, strict=True)) if source.form == "stack" else each[0])

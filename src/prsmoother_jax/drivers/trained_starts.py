@@ -1,0 +1,60 @@
+"""The last resort of `assimilate`: train the networks, and start from their paths."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from prsmoother_jax.drivers.fitting import fit
+from prsmoother_jax.drivers.gaps import Record
+from prsmoother_jax.drivers.route_choice import is_dense
+from prsmoother_jax.drivers.smoothing import smooth
+from prsmoother_jax.errors import FitError, TrustWarning
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import float_type, learned_leaves
+from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.routes.double import in_double
+from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
+from prsmoother_jax.routes.space import Space
+from prsmoother_jax.routes.whole_record import whole_record
+from prsmoother_jax.training.options import Training
+
+_STARTS = 4
+
+
+def by_networks(
+    model: Model, records: list[Record], progress: bool, double: bool, problem: Problem
+) -> Result:
+    """Gauss-Newton from a fit's paths and estimates or, for a large state, the refined fit itself.
+
+    `model` is the user's, who has set JAX to `double` precision or not.
+    """
+    keys = jax.random.split(jax.random.key(int(problem.seeds(1)[0])))
+    dense = is_dense(problem.size, problem.length)
+    with jax.enable_x64(double), warnings.catch_warnings():
+        warnings.simplefilter("ignore", TrustWarning)  # The result gets checks of its own.
+        values, inputs = ([record[i].astype(float_type()) for record in records] for i in (0, 1))
+        source = Observations("list", values, inputs, [None] * len(records))
+        try:
+            smoother = fit(
+                keys[0], model, source, training=Training(calibrate=False), progress=progress
+            )
+        except FitError as error:
+            raise RouteFailed(str(error)) from error
+        count = 3 * _STARTS if dense else problem.draws
+        found: Any = smooth(keys[1], smoother, source, num_samples=count, refine=True)
+    paths = np.zeros((count, len(records), problem.length, problem.size))
+    for record, posterior in enumerate(found):
+        own = np.reshape(model.flatten(posterior.samples), (count, -1, problem.size))
+        paths[:, record] = own[:, np.minimum(np.arange(problem.length), own.shape[1] - 1)]
+    estimate = Space(in_double(learned_leaves(smoother.model))).centre
+    if dense:
+        return whole_record(
+            problem,
+            lambda _: paths[problem.generator.choice(count, _STARTS, replace=False)],
+            estimate,
+        )
+    doubt = "the state is too large to check the networks' posterior"
+    doubt += ", and the parameters are point estimates with no spread" * bool(problem.space.size)
+    return Result(paths, np.tile(estimate, (count, 1)), None, {}, (doubt,))

@@ -1,0 +1,82 @@
+"""One compiled function over many rows of arguments, on every core and in double precision."""
+
+import concurrent.futures
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from prsmoother_jax.execution.precision import full_precision
+from prsmoother_jax.execution.runtime import cores, knows_flags
+from prsmoother_jax.model.pytrees import PyTree
+
+# These programs are compiled for one use, and this halves the wait at no cost in speed.
+_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "eigh", "eig", "svd"}
+
+
+def map_rows(
+    function: Callable[..., PyTree],
+    shared: PyTree,
+    rows: PyTree,
+    *options: Hashable,
+    width: int = 1,
+) -> PyTree:
+    """`function(shared, *row, *options)` for each row of the arrays in `rows`, as NumPy arrays.
+
+    Rows are vectorised `width` at a time, so any number of them shares one compilation.
+    """
+    count, runner = len(jax.tree.leaves(rows)[0]), _runner(jax.default_backend())
+
+    def arguments(start: int) -> tuple[Any, ...]:
+        chosen = np.minimum(np.arange(start, start + width), count - 1) if width > 1 else start
+        return function, options, width > 1, shared, jax.tree.map(lambda part: part[chosen], rows)
+
+    def run(start: int) -> PyTree:
+        with jax.enable_x64():  # The setting belongs to a thread.
+            found = jax.tree.map(np.asarray, runner(*arguments(start)))
+        return found if width > 1 else jax.tree.map(lambda part: part[None], found)
+
+    starts = range(0, count, width)
+    with jax.enable_x64():
+        shared = jax.device_put(shared)
+        traced = runner.trace(*arguments(0)) if len(starts) > 1 else None
+        if traced is None or not _thread_safe(traced.jaxpr):
+            parts = [run(start) for start in starts]
+        else:
+            traced.lower().compile()  # Once, rather than in each thread.
+            with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+                parts = list(pool.map(run, starts))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+@functools.cache
+def _runner(backend: str) -> Any:
+    @full_precision
+    def run(function: Any, options: Any, vectorize: bool, shared: PyTree, rows: PyTree) -> PyTree:
+        def one(row: PyTree) -> PyTree:
+            return function(shared, *row, *options)
+
+        return jax.vmap(one)(rows) if vectorize else one(rows)
+
+    quick = backend == "cpu" and knows_flags()
+    return jax.jit(
+        run, static_argnums=(0, 1, 2), compiler_options=_QUICK_COMPILATION if quick else None
+    )
+
+
+@functools.lru_cache(64)
+def _thread_safe(program: Any) -> bool:
+    """Users' callbacks may not be. Nor are batches of factorisations, which can deadlock XLA."""
+    for line in getattr(program, "jaxpr", program).eqns:
+        batched = (
+            line.primitive.name in _FACTORISATIONS and np.prod(line.invars[0].aval.shape[:-2]) > 1
+        )
+        if batched or "callback" in line.primitive.name:
+            return False
+        if not all(map(_thread_safe, core.jaxprs_in_params(line.params))):
+            return False
+    return True

@@ -1,0 +1,64 @@
+"""Carrying a model over to double precision, in which the routes work."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.pytrees import PyTree, replace
+
+
+def in_double(tree: PyTree) -> PyTree:
+    """The same values, as NumPy's float64."""
+
+    def widen(leaf: Any) -> Any:
+        return (
+            np.asarray(leaf, np.float64)
+            if jnp.issubdtype(np.asarray(leaf).dtype, jnp.floating)
+            else leaf
+        )
+
+    return jax.tree.map(widen, tree)
+
+
+def model_in_double(model: Model) -> Model:
+    """The model for use under `jax.enable_x64()`. Call this outside it.
+
+    Its functions are traced again. If they insist on float32, or a constant of theirs has changed
+    since the model was built, the first trace is kept and only they stay in single precision.
+    """
+    if jnp.result_type(float) == np.float64:
+        return in_double(model)
+    try:
+        if dataclasses.replace(model).code == model.code:
+            with jax.enable_x64():
+                return in_double(dataclasses.replace(in_double(model)))
+    except InputError:
+        pass
+    assert model.code is not None
+    return replace(in_double(model), code=(*map(_Narrowed, model.code[:2]), *model.code[2:]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Narrowed:
+    """A single-precision trace that takes and gives double precision."""
+
+    inner: Frozen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        def narrow(leaf: jax.Array) -> jax.Array:
+            return leaf.astype(
+                {"float64": jnp.float32, "int64": jnp.int32}.get(leaf.dtype.name, leaf.dtype)
+            )
+
+        return jax.tree.map(
+            lambda part: part.astype(float), self.inner(*jax.tree.map(narrow, arguments))
+        )

@@ -1,0 +1,158 @@
+"""What every route is given, and what it gives back. Routes work in double precision."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.execution.rows import map_rows
+from prsmoother_jax.model.composed_noise import BySensor, noise_parts
+from prsmoother_jax.model.frozen import depends_on
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import Gaussian
+from prsmoother_jax.model.priors import Prior
+from prsmoother_jax.model.pytrees import PyTree
+from prsmoother_jax.model.window import Window, for_window
+from prsmoother_jax.routes.space import Space, at_point
+
+
+class Result(NamedTuple):
+    """Equally weighted joint draws, and the evidence for or against trusting them."""
+
+    paths: np.ndarray  # (draw, record, time, d)
+    points: np.ndarray  # (draw, k) in the problem's `Space`
+    log_evidence: float | None
+    checks: dict[str, float]
+    doubts: tuple[str, ...] = ()
+    moments: tuple[np.ndarray, np.ndarray] | None = None  # Better than the draws', if known.
+    proposal: Any = None  # A `Mixture` over the parameters, from which another route may start.
+
+
+class RouteFailed(Exception):
+    """A route has no result at all. The message says why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Records that share a model, padded to one length."""
+
+    model: Model
+    windows: Window  # With a leading record axis.
+    space: Space
+    draws: int
+    generator: np.random.Generator
+    say: Callable[[str], None] = lambda note: None
+    inside: Prior | None = None  # For windows that start inside a record.
+
+    @property
+    def records(self) -> int:
+        return len(self.windows.inputs)
+
+    @property
+    def length(self) -> int:
+        return self.windows.inputs.shape[1]
+
+    @property
+    def size(self) -> int:
+        """Of a state."""
+        return math.prod(self.model.state_shape)
+
+    @functools.cached_property
+    def linear(self) -> bool:
+        """Whether the model is linear and Gaussian, whatever its parameters."""
+        model = self.model
+        sensors = noise_parts(model.observation_noise)
+        if (
+            model.positive
+            or not model.prior.gaussian
+            or not all(isinstance(part, Gaussian | BySensor) for part in sensors)
+        ):
+            return False
+
+        def coefficients(state: jax.Array) -> PyTree:
+            inputs = jnp.zeros(model.columns.width)
+            outputs, pull_back = jax.vjp(
+                lambda x: (model.advance(x, inputs), model.predict(x, inputs)), state
+            )
+            spread = model.sensor(state, inputs)[0].spread(model.observation_shape)
+            return (
+                pull_back(jax.tree.map(jnp.ones_like, outputs)),
+                model.transition(state, inputs).root,
+                spread,
+            )
+
+        return not depends_on(coefficients, jnp.zeros(model.state_shape))
+
+    def seeds(self, count: int) -> np.ndarray:
+        """For `jax.random.key`."""
+        return self.generator.integers(2**31, size=count)
+
+    def each(
+        self,
+        function: Callable[..., PyTree],
+        points: np.ndarray,
+        *arrays: Any,
+        options: tuple[Hashable, ...] = (),
+        width: int = 1,
+    ) -> Any:
+        """`function(model, window, *row, *options)` at each of `points` (n, k), for each record.
+
+        `arrays` broadcast to leading axes (n, record), and the results have them too.
+        """
+        leading = (len(points), self.records)
+        numbers, records = np.indices(leading).reshape(2, -1)
+
+        def rows(array: Any) -> _Rows:
+            return _Rows(np.broadcast_to(array, leading + np.shape(array)[2:]), numbers, records)
+
+        shared = (self.model, self.windows, self.inside)
+        found = map_rows(
+            _call,
+            shared,
+            (points[numbers], records, tuple(map(rows, arrays))),
+            function,
+            options,
+            width=width,
+        )
+        return jax.tree.map(lambda part: part.reshape(leading + part.shape[1:]), found)
+
+    def record_seeds(self, count: int) -> np.ndarray:
+        """(count, record), for `each`."""
+        return self.seeds(count * self.records).reshape(count, -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    """A broadcast array, copied only a few rows at a time."""
+
+    array: np.ndarray
+    numbers: np.ndarray
+    records: np.ndarray
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return np.asarray(self.array[self.numbers[rows], self.records[rows]])
+
+
+def _call(
+    shared: PyTree, point: jax.Array, record: jax.Array, row: PyTree, function: Any, options: Any
+) -> PyTree:
+    model, windows, inside = shared
+    # With one record, what does not depend on the parameters is then not repeated for each point.
+    window = jax.tree.map(lambda part: part[record if len(part) > 1 else 0], windows)
+
+    def own(point: jax.Array) -> Model:
+        return for_window(at_point(model, point), window, inside)
+
+    if getattr(function, "wants_gradient", False):
+        return jax.grad(lambda point: function(own(point), window, *row, *options))(point)
+    return function(own(point), window, *row, *options)
+
+
+def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Double-precision draws, made at the cost of single ones."""
+    return jax.random.normal(key, shape, jnp.float32).astype(float)

@@ -1,0 +1,62 @@
+"""Rough paths, found independently of each other, from which Gauss-Newton can start."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.baselines.iterative import smoothed_mean
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.particle_paths import particle_paths
+from prsmoother_jax.routes.problem import Problem
+
+_FEW_STATES = 8
+
+
+def rough_paths(problem: Problem, point: np.ndarray) -> np.ndarray:
+    """Paths (n, record, time, d) at the parameters `point`. Each call gives new ones."""
+    model, size = problem.model, problem.size
+    if problem.linear:
+        return np.zeros((1, problem.records, problem.length, size))
+    sensors = model.observation_noise
+    kalman = sensors.additive and not (sensors.varies or model.positive)
+    if kalman and (size > _FEW_STATES or not model.noisy):
+        members = int(np.clip(2 * size, 48, 256))
+        count = 2 if size > _FEW_STATES else 4
+        return problem.each(
+            _ensemble_path,
+            np.tile(point, (count, 1)),
+            problem.record_seeds(count),
+            options=(members,),
+        )
+    unguided = np.zeros((1, 1, 1, size))
+    particles = int(np.clip(2**19 // (problem.length * problem.records), 128, 2048))
+    found = problem.each(
+        particle_paths,
+        np.tile(point, (8, 1)),
+        problem.record_seeds(8),
+        unguided,
+        options=(particles, 1, False),
+    )
+    return found[0][:, :, 0]
+
+
+def _ensemble_path(model: Model, window: Window, seed: jax.Array, members: int) -> jax.Array:
+    return smoothed_mean(jax.random.key(seed), model, window, members).reshape(
+        len(window.inputs), -1
+    )
+
+
+def roughness(model: Model, window: Window, path: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The RMS (d,) by which `path` (time, d) departs from its forecasts, and its noise."""
+
+    def one(
+        state: jax.Array, inputs: jax.Array, following: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        step = model.transition(state.reshape(model.state_shape), inputs)
+        return (following - step.forecast.ravel()) ** 2, jnp.abs(step.diagonal)
+
+    squares, noise = jax.vmap(one)(path, window.inputs, jnp.concatenate([path[1:], path[-1:]]))
+    return jnp.sqrt(jnp.sum(jnp.nan_to_num(squares[:-1], posinf=0), 0) / len(path)), jnp.median(
+        noise, 0
+    )
