@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -63,6 +64,27 @@ def _simulations(
             update(min(start + size, windows), "")
 
 
+def assimilate(arguments: argparse.Namespace) -> None:
+    """Write the joint posterior, and print its summary."""
+    from prsmoother_jax.drivers import assimilating
+    from prsmoother_jax.storage import results
+
+    config = load_config(arguments.config, arguments.overrides)
+    out = _result_path(arguments, results.SUFFIXES)
+    if not os.access(out.parent, os.W_OK) or out.is_dir():
+        raise InputError(f"cannot write {out}: its folder is missing or closed, or it is a folder")
+    posterior = assimilating.assimilate(
+        jax.random.key(config.values.seed),
+        config.model(),
+        source_of(arguments, config.values.data),
+        num_samples=arguments.samples,
+        route=arguments.route,
+    )
+    if is_lead_host():
+        written = results.write_result(out, posterior)
+        print(f"{posterior}\nWrote {', '.join(map(str, written))}")
+
+
 def fit(arguments: argparse.Namespace) -> None:
     """Train, and print the estimates."""
     from prsmoother_jax.drivers import fitting  # The optimisers are slow to import.
@@ -90,11 +112,7 @@ def smooth(arguments: argparse.Namespace) -> None:
     from prsmoother_jax.storage import results
 
     config = load_config(arguments.config, arguments.overrides)
-    out = arguments.out
-    _check_suffix(out, *results.SUFFIXES)
-    check_count("--samples", arguments.samples)
-    if out.resolve() == arguments.data.resolve():
-        raise InputError(f"--out would replace the data in {out}")
+    out = _result_path(arguments, results.SUFFIXES)
     with atomic_path(out) if is_lead_host() else contextlib.nullcontext() as temporary:
         smoother = config.load_run(arguments.run)
         source = _read(arguments, config, expected_by(smoother))
@@ -133,6 +151,16 @@ def report(arguments: argparse.Namespace) -> None:
         page = render_report(given.resolve().name, manifest)
     write_text(out, page)
     print(f"Wrote {out}")
+
+
+def _result_path(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> Path:
+    out = arguments.out
+    _check_suffix(out, *suffixes)
+    if arguments.samples is not None:
+        check_count("--samples", arguments.samples)
+    if out.resolve() == arguments.data.resolve():
+        raise InputError(f"--out would replace the data in {out}")
+    return out
 
 
 def _read(arguments: argparse.Namespace, config: Config, expected: Expected) -> Observations:

@@ -25,19 +25,20 @@ def _parser() -> Parser:
     command("init", "write a starter config").add_argument("file", type=Path, metavar="FILE.py")
     simulate = command("simulate", "write states and observations drawn from the config's model")
     inspect = command("inspect", "show how a file of observations is understood")
+    assimilate = command("assimilate", "write the posterior of the states and the parameters")
     fit = command("fit", "train on observations; resumes if the run is unfinished")
     smooth = command("smooth", "write the posterior of the states")
     report = command("report", "write a run's or a result's checks and pictures as one HTML page")
 
-    for each in (simulate, fit, smooth):
+    for each in (simulate, assimilate, fit, smooth):
         add_common_options(each)
-    for each in (fit, smooth):
+    for each in (assimilate, fit, smooth):
         each.add_argument(
             "--data", type=Path, required=True, metavar="FILE", help="a table, NetCDF or NPZ file"
         )
     inspect.add_argument("data", type=Path, metavar="FILE")
     inspect.add_argument("--config", metavar="FILE.py[:PRESET]", help="match it to this model")
-    for each in (fit, smooth, inspect):
+    for each in (assimilate, fit, smooth, inspect):
         reading.add_options(each)
     for each in (fit, smooth):
         each.add_argument(
@@ -49,7 +50,10 @@ def _parser() -> Parser:
     fit.add_argument(
         "--overwrite", action="store_true", help="start afresh, even over a finished run"
     )
-    smooth.add_argument("--out", type=Path, required=True, metavar="FILE", help=".nc or .csv")
+    for each in (assimilate, smooth):
+        each.add_argument("--out", type=Path, required=True, metavar="FILE", help=".nc or .csv")
+    assimilate.add_argument("--samples", type=int, metavar="K", help="default: up to 1000")
+    assimilate.add_argument("--route", metavar="NAME", help="try no other; the manual lists them")
     smooth.add_argument("--samples", type=int, default=64, metavar="K", help="default: 64")
     smooth.add_argument(
         "--refine",
@@ -80,7 +84,7 @@ def _write_starter(path: Path) -> None:
         raise InputError(f"{path} already exists")
     starter = resources.files("prsmoother_jax.cli").joinpath("starter.py").read_text("utf-8")
     path.write_text(starter, encoding="utf-8")
-    print(f"Wrote {path}. Next: prsmoother simulate --config={path} --windows=64 --out=data.nc")
+    print(f"Wrote {path}. Next: prsmoother simulate --config={path} --out=data.nc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

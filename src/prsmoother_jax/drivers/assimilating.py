@@ -16,14 +16,14 @@ from prsmoother_jax.execution.progress import status_line
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, for_records, learned_leaves, with_values
 from prsmoother_jax.model.stepper import with_sound_integrator
-from prsmoother_jax.model.window import Window, as_array, check_count
+from prsmoother_jax.model.window import as_array, check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
 from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import Posterior
 from prsmoother_jax.routes.double import model_in_double
-from prsmoother_jax.routes.problem import Problem, Result
+from prsmoother_jax.routes.problem import Problem, Result, padded
 from prsmoother_jax.routes.space import Space
 
 _DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 128, 2**25
@@ -164,19 +164,6 @@ def _tuned(
     return *split_gaps(model, records, states), [
         str(w.message) for w in caught if w.category is TrustWarning
     ]
-
-
-def padded(records: list[Any]) -> Window:
-    """Records (readings, inputs, ...) as one stack, with the shorter ones' ends missing."""
-    length = max(len(record[0]) for record in records)
-
-    def pad(rows: np.ndarray, **how: Any) -> np.ndarray:
-        return np.pad(
-            np.asarray(rows, float), [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), **how
-        )
-
-    readings = np.stack([pad(record[0], constant_values=np.nan) for record in records])
-    return Window(readings, np.stack([pad(record[1], mode="edge") for record in records]))
 
 
 def _by_networks(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import FitError
-from prsmoother_jax.routes.particles import particles
+from prsmoother_jax.routes.particles import MOST_STATES, particles
 from prsmoother_jax.routes.perturbed import default_draws, perturbed
 from prsmoother_jax.routes.predictive import implied_noise
 from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
@@ -18,7 +18,6 @@ from prsmoother_jax.routes.whole_record import whole_record
 ROUTES = ("tempered", "gauss_newton", "particles", "perturbed", "networks")
 MAX_DENSE, _MAX_DENSE_VALUES = 200, 2**25  # Entries of a state, and of a matrix at every step.
 _MAX_TEMPERED, _SHORT = 40, 150  # Unknowns in all, and steps.
-_MAX_PARTICLE_STATES = 8
 _ADVICE = (
     "Try priors or starts nearer the truth, fewer unknowns, or some process noise if there is none"
 )
@@ -47,9 +46,9 @@ def candidates(problem: Problem) -> list[str]:
     unknowns = problem.space.size + problem.records * problem.size
     if not problem.model.noisy and unknowns <= _MAX_TEMPERED:
         routes.insert(problem.linear or problem.length * problem.records > _SHORT, "tempered")
-    elif problem.size <= _MAX_PARTICLE_STATES and problem.model.noisy and not problem.linear:
+    elif problem.size <= MOST_STATES and problem.model.noisy and not problem.linear:
         routes.append("particles")
-    elif problem.size > _MAX_PARTICLE_STATES and not problem.linear:
+    elif problem.size > MOST_STATES and not problem.linear:
         routes.append("networks")
     return routes
 

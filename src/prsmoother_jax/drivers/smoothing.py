@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
@@ -31,6 +31,9 @@ from prsmoother_jax.records.windowing import Windows, for_smoothing
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
 from prsmoother_jax.routes.summary import Summary, is_usable
+
+if TYPE_CHECKING:
+    from prsmoother_jax.drivers.whole_refinement import WholeRefiner
 
 
 @overload
@@ -76,6 +79,7 @@ def smooth(
         inputs: As for `fit`.
         refine: Improve each window after the forward pass. True picks the methods;
             "gauss_newton", "importance" or "lbfgs" names one. A window keeps its highest ELBO.
+            With True or "gauss_newton", a record of several windows is then refined as a whole.
         progress: Show progress on standard error.
     """
     source = as_observations(expected_by(smoother), observations, inputs)
@@ -140,7 +144,15 @@ def smooth_in_parts(
     else:
         devices = Devices.for_batch()
         shared = devices.replicate(bare(smoother))
-    assembler, monitor = _Assembler(seed, smoother, windows, num_samples), TrustMonitor(smoother)
+    whole = None
+    if windows.starts.any() and refine in (True, "auto", "gauss_newton"):
+        from prsmoother_jax.drivers.whole_refinement import WholeRefiner  # SciPy is slow to import.
+
+        whole = WholeRefiner(smoother.model, seed)
+    assembler, monitor = (
+        _Assembler(seed, smoother, windows, num_samples, whole),
+        TrustMonitor(smoother),
+    )
     has_slack = smoother.slack is not None and windows.length > 1
     with progress_bar("smoothing", len(windows), progress) as update:
         done = 0
@@ -157,7 +169,7 @@ def smooth_in_parts(
             update(done, "")
             yield finished
     doubts += smoother.record.notes.get("warnings", []) if smoother.record else []
-    doubts += monitor.warn()
+    doubts += monitor.warn(None if whole is None else whole.failures)
 
 
 def _candidates(
@@ -180,7 +192,15 @@ def _candidates(
 class _Assembler:
     """Collects windows in order, and gives back each record once its last window is in."""
 
-    def __init__(self, seed: list[int], smoother: Smoother, windows: Windows, samples: int) -> None:
+    def __init__(
+        self,
+        seed: list[int],
+        smoother: Smoother,
+        windows: Windows,
+        samples: int,
+        whole: "WholeRefiner | None",
+    ) -> None:
+        self._whole = whole
         self._seed, self._smoother, self._windows, self._samples = seed, smoother, windows, samples
         self._lengths = windows.source.lengths
         self._ends = np.searchsorted(windows.records, windows.records, "right") - 1
@@ -208,6 +228,13 @@ class _Assembler:
                 self._stitcher.add(start, *moments)
             if index == last:
                 moments = self._stitcher.result()
+                if self._whole is not None:
+                    record, source = int(windows.records[index]), windows.source
+                    rows = (
+                        np.asarray(part[record][: len(moments[0])])
+                        for part in (source.values, source.inputs)
+                    )
+                    moments = self._whole.refine(record, next(rows), next(rows), moments)
         return [self._finish(int(windows.records[index]), *moments)] if index == last else []
 
     def _finish(self, record: int, mean: Any, std: Any, samples: Any) -> Posterior:

@@ -46,8 +46,13 @@ class TrustMonitor:
             self._blind.append(self._windows)
         self._windows += 1
 
-    def warn(self) -> list[str]:
-        """Issue a `TrustWarning` for each kind of trouble seen, and return the messages."""
+    def warn(self, unrefined: list[str] | None = None) -> list[str]:
+        """Issue a `TrustWarning` for each kind of trouble seen, and return the messages.
+
+        If long records were refined as wholes, `unrefined` says why for each that could not be.
+        """
+        if unrefined == []:
+            self._blind.clear()
         outside = "the data lie outside what the smoother was trained on"
         messages = [
             self._outside and f"{outside}: {self._outside} values are far beyond that range",
@@ -57,6 +62,9 @@ class TrustMonitor:
             self._blind
             and f"{self._listed(self._blind)} lie wholly in a gap, and so give only a broad "
             "prior; fit with a longer window to bridge it",
+            unrefined
+            and f"{len(unrefined)} records could be refined only window by window, so what changes "
+            f"slowly may be wrong; as a whole, {unrefined[0]}",
         ]
         for message in filter(None, messages):
             warnings.warn(str(message), TrustWarning, stacklevel=4)

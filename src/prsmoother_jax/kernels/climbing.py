@@ -46,13 +46,13 @@ def climb(
     moved: Callable[[np.ndarray], Any] | None = None,
     known: Sequence[Peak] = (),
 ) -> Peak | None:
-    """Climb from `start`. Returns None if the climb runs into a `known` peak.
+    """Climb from `start`. Returns None if the climb runs into a `known` peak, or stays below it.
 
     With `gradients`, an iteration costs k + 1 of them rather than about k^2 / 2 values. `moved` is
     told of each new point.
     """
-    point, root, value = start[:3]
-    for _ in range(_ITERATIONS):
+    (point, root, value), stalls = start[:3], 0
+    for _ in range(_ITERATIONS // 3 if known else _ITERATIONS):
         if any(peak.holds(point) for peak in known):
             return None
         if gradients is None:
@@ -83,11 +83,10 @@ def climb(
             if moved:
                 moved(point)
         matched = np.abs(sizes).max() < 4 and (capped or np.abs(sizes).min() > 0.2)
-        if gain < 0.02 + 0.002 * len(point) and (
-            matched or (np.abs(sizes).max() < 4 and gain <= 0)
-        ):
+        stalls = stalls + 1 if gain < 0.02 + 0.002 * len(point) else 0
+        if stalls > (0 if matched else 4):
             return Peak(point, root, float(value), bool(sizes.min() > 0 and not capped))
-    return Peak(point, root, float(value))
+    return None if any(peak.value > value for peak in known) else Peak(point, root, float(value))
 
 
 def _from_values(

@@ -170,7 +170,9 @@ class Censored(_Wrapper):
         """For each limit, which readings are past it and the log-probability of that."""
         sides = []
         for side, limit in ((-1, self.lower), (1, self.upper)):
-            past = side * (observed - limit) >= 0
+            past = side * (observed - limit) >= -1e-6 * jnp.abs(
+                jnp.nan_to_num(limit, posinf=0, neginf=0)
+            )
             limit = jnp.where(past, limit, jax.lax.stop_gradient(predicted))
             sides.append((past, self.noise.log_tail(limit, predicted, side)))
         return sides

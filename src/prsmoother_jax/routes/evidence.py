@@ -1,6 +1,7 @@
 """The posterior of the parameters, with the states integrated out by Laplace's approximation."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from prsmoother_jax.kernels import climbing
 from prsmoother_jax.kernels.climbing import Peak
 from prsmoother_jax.kernels.small import TINY_SIZE
+from prsmoother_jax.model.model import Model
 from prsmoother_jax.routes import guide
 from prsmoother_jax.routes.problem import Problem
 
@@ -24,6 +26,18 @@ class Anchor(NamedTuple):
     floor: np.ndarray  # (record, d): the extra process noise that the paths still need
 
 
+def step_microseconds(model: Model, linear: bool) -> float:
+    """Roughly what the evidence costs for each step, over all of its iterations."""
+    size = math.prod(model.state_shape)
+    algebra = 0.05 + 0.003 * size**3 if size <= TINY_SIZE else 10 + 0.002 * size**3
+    return algebra if linear else 5 * algebra + size * getattr(model.step, "substeps", 0.5)
+
+
+def climb_evaluations(parameters: int) -> int:
+    """Roughly how many evaluations each iteration of a climb is worth."""
+    return 14 + parameters * (5 if parameters > _FEW_PARAMETERS else parameters + 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Evidence:
     """Evaluations over all of a problem's records."""
@@ -33,9 +47,8 @@ class Evidence:
     @property
     def microseconds(self) -> float:
         """Roughly what one evaluation costs. It sets budgets, so it must not come from a clock."""
-        problem, size = self.problem, self.problem.size
-        step = 0.05 + 0.003 * size**3 if size <= TINY_SIZE else 10 + 0.002 * size**3
-        return step * problem.length * problem.records * (1 if problem.linear else 12)
+        problem = self.problem
+        return step_microseconds(problem.model, problem.linear) * problem.length * problem.records
 
     @property
     def width(self) -> int:
@@ -43,7 +56,9 @@ class Evidence:
         problem = self.problem
         if problem.size > TINY_SIZE:
             return 1
-        most = 64 if problem.space.size else min(8 * problem.records, 64)
+        most = (
+            (64 if problem.linear else 16) if problem.space.size else min(8 * problem.records, 64)
+        )
         return (
             1
             if problem.linear and not problem.space.size and problem.records == 1

@@ -7,6 +7,7 @@ from prsmoother_jax.kernels.populations import Mixture
 from prsmoother_jax.routes.particle_paths import particle_paths
 from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
 
+MOST_STATES = 8  # Beyond which unguided particles are of little use.
 _FILTERS = 8  # Independent ones, whose agreement is the check.
 _WORK = 1.5e9  # Particles times steps times entries that a route may spend.
 _MEMORY = 2**26  # Values in one filter's history.

@@ -28,12 +28,21 @@ _RELINEARISATIONS, _ITERATIONS = 10, 1000
 _SETTLED = 0.05  # Standard deviations.
 
 
-def perturbed(problem: Problem) -> Result:
-    """By Kalman gains where they fit in memory, which also gives the evidence; else by L-BFGS."""
+def suits_gains(problem: Problem) -> bool:
+    """Whether Kalman gains can stand for the model, and fit in memory."""
     model = problem.model
     gains = problem.length * problem.size * math.prod(model.observation_shape)
-    gaussian = model.prior.gaussian and not model.positive
-    if gaussian and problem.size <= _MOST_STATES and gains <= _MOST_GAINS:
+    return (
+        model.prior.gaussian
+        and not model.positive
+        and problem.size <= _MOST_STATES
+        and gains <= _MOST_GAINS
+    )
+
+
+def perturbed(problem: Problem) -> Result:
+    """By Kalman gains where they suit, which also gives the evidence; else by L-BFGS."""
+    if suits_gains(problem):
         result = _by_gains(problem)
     elif problem.space.size:
         raise RouteFailed("it has no evidence by which to draw the parameters of such a model")

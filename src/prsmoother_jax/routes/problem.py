@@ -15,9 +15,8 @@ from prsmoother_jax.model.composed_noise import BySensor, noise_parts
 from prsmoother_jax.model.frozen import depends_on
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import Gaussian
-from prsmoother_jax.model.priors import Prior
 from prsmoother_jax.model.pytrees import PyTree
-from prsmoother_jax.model.window import Window, for_window
+from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.space import Space, at_point
 
 
@@ -47,7 +46,6 @@ class Problem:
     draws: int
     generator: np.random.Generator
     say: Callable[[str], None] = lambda note: None
-    inside: Prior | None = None  # For windows that start inside a record.
 
     @property
     def records(self) -> int:
@@ -110,7 +108,7 @@ class Problem:
         def rows(array: Any) -> _Rows:
             return _Rows(np.broadcast_to(array, leading + np.shape(array)[2:]), numbers, records)
 
-        shared = (self.model, self.windows, self.inside)
+        shared = (self.model, self.windows)
         found = map_rows(
             _call,
             shared,
@@ -141,12 +139,12 @@ class _Rows:
 def _call(
     shared: PyTree, point: jax.Array, record: jax.Array, row: PyTree, function: Any, options: Any
 ) -> PyTree:
-    model, windows, inside = shared
+    model, windows = shared
     # With one record, what does not depend on the parameters is then not repeated for each point.
     window = jax.tree.map(lambda part: part[record if len(part) > 1 else 0], windows)
 
     def own(point: jax.Array) -> Model:
-        return for_window(at_point(model, point), window, inside)
+        return at_point(model, point).of_record(window.inputs[0])
 
     if getattr(function, "wants_gradient", False):
         return jax.grad(lambda point: function(own(point), window, *row, *options))(point)
@@ -156,3 +154,16 @@ def _call(
 def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Double-precision draws, made at the cost of single ones."""
     return jax.random.normal(key, shape, jnp.float32).astype(float)
+
+
+def padded(records: list[Any]) -> Window:
+    """Records (readings, inputs, ...) as one stack, with the shorter ones' ends missing."""
+    length = max(len(record[0]) for record in records)
+
+    def pad(rows: np.ndarray, **how: Any) -> np.ndarray:
+        return np.pad(
+            np.asarray(rows, float), [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), **how
+        )
+
+    readings = np.stack([pad(record[0], constant_values=np.nan) for record in records])
+    return Window(readings, np.stack([pad(record[1], mode="edge") for record in records]))

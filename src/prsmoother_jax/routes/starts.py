@@ -8,9 +8,8 @@ from prsmoother_jax.baselines.iterative import smoothed_mean
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.particle_paths import particle_paths
+from prsmoother_jax.routes.particles import MOST_STATES
 from prsmoother_jax.routes.problem import Problem
-
-_FEW_STATES = 8
 
 
 def rough_paths(problem: Problem, point: np.ndarray) -> np.ndarray:
@@ -20,9 +19,9 @@ def rough_paths(problem: Problem, point: np.ndarray) -> np.ndarray:
         return np.zeros((1, problem.records, problem.length, size))
     sensors = model.observation_noise
     kalman = sensors.additive and not (sensors.varies or model.positive)
-    if kalman and (size > _FEW_STATES or not model.noisy):
+    if kalman and (size > MOST_STATES or not model.noisy):
         members = int(np.clip(2 * size, 48, 256))
-        count = 2 if size > _FEW_STATES else 4
+        count = 2 if size > MOST_STATES else 4
         return problem.each(
             _ensemble_path,
             np.tile(point, (count, 1)),

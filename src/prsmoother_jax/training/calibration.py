@@ -1,37 +1,85 @@
 """Finishing a fit's parameters on the evidence, from the networks' paths."""
 
-import math
+import warnings
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from prsmoother_jax.errors import TrustWarning
 from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import broad_prior
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import learned_leaves
-from prsmoother_jax.routes import estimation
+from prsmoother_jax.model.parameters import float_type, learned_leaves
+from prsmoother_jax.routes.double import model_in_double
+from prsmoother_jax.routes.estimation import estimate
+from prsmoother_jax.routes.evidence import climb_evaluations, step_microseconds
+from prsmoother_jax.routes.problem import Problem, RouteFailed, padded
+from prsmoother_jax.routes.space import Space
 from prsmoother_jax.training.evaluation import evaluate
 from prsmoother_jax.training.options import Training
 
-_MAX_STATES, _MAX_PARAMETERS = 16, 12
-_MAX_STEPS = 4096
+_MICROSECONDS, _MOST_MICROSECONDS = 3e7, 6e8  # To aim for, and to spend unasked.
+_FEWEST_STEPS, _MOST_STEPS = 256, 2**15
+_ITERATIONS = 4  # That a climb takes from so near.
+
+
+class Calibration(NamedTuple):
+    """Unconstrained estimates and standard errors by name, and the time steps they rest on."""
+
+    free: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    log_likelihood: float
+    steps: int
+
+
+def _count(model: Model) -> int:
+    return sum(leaf.value.size for leaf in learned_leaves(model).values())
+
+
+def _step_cost(model: Model) -> float:
+    return _ITERATIONS * climb_evaluations(_count(model)) * step_microseconds(model, False)
 
 
 def wants_calibration(model: Model, options: Training) -> bool:
-    """Whether the options, or else the problem's size, call for it."""
-    count = sum(leaf.value.size for leaf in learned_leaves(model).values())
+    """Whether the options call for it, or else it takes no more than some minutes."""
     if options.calibrate is None:
-        return 0 < count <= _MAX_PARAMETERS and math.prod(model.state_shape) <= _MAX_STATES
-    return options.calibrate and count > 0
+        return 0 < _count(model) <= 1000 and _FEWEST_STEPS * _step_cost(model) < _MOST_MICROSECONDS
+    return options.calibrate and _count(model) > 0
 
 
-def calibrate(
-    seed: list[int], smoother: Smoother, tiles: WindowSet
-) -> estimation.Calibration | None:
-    """Calibrate on up to about 4,096 steps. Warns and returns None if that fails."""
-    count = min(len(tiles), max(1, _MAX_STEPS // tiles.length))
-    indices = np.linspace(0, len(tiles) - 1, count).astype(int)
-    rough = evaluate(seed, smoother, tiles, indices)[1]
-    return estimation.calibrate(
-        seed, smoother.model, broad_prior(smoother), tiles, indices, rough[:2]
+def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibration | None:
+    """Calibrate on as much of the data as is affordable. Warns and returns None if that fails."""
+    model = smoother.model
+    steps = int(np.clip(_MICROSECONDS / _step_cost(model), _FEWEST_STEPS, _MOST_STEPS))
+    count = len(tiles) if model.columns.record else min(len(tiles), -(-steps // tiles.length))
+    window = tiles.take(np.arange(count))
+    samples = evaluate(seed, smoother, tiles, np.arange(count))[1].samples[:, :2]
+    samples = samples.reshape(*samples.shape[:3], -1).swapaxes(1, 2)
+
+    # Tiles of one record are joined again, so that what changes slowly is estimated well too.
+    opening = np.ones(count, bool) if window.interior is None else ~window.interior
+    groups = np.split(np.arange(count), np.flatnonzero(opening)[1:])
+    readings, inputs, paths = (
+        [np.concatenate(part[rows]) for rows in groups] for part in (*window[:2], samples)
     )
+    rough = np.moveaxis(padded(list(zip(paths, paths, strict=True))).inputs, 2, 0)
+    rough = np.where(np.isfinite(rough), rough, np.ravel(smoother.scaling.state_loc))
+    wide = model_in_double(model)
+    try:
+        with jax.enable_x64():
+            windows = padded(list(zip(readings, inputs, strict=True)))
+            problem = Problem(
+                wide, windows, Space(learned_leaves(wide)), 0, np.random.default_rng(seed)
+            )
+            found = estimate(problem, lambda _: rough)
+    except RouteFailed as failure:
+        warnings.warn(
+            f"the likelihood has no clear maximum, as {failure}; keeping the ELBO's estimates, "
+            "without intervals",
+            TrustWarning,
+            stacklevel=2,
+        )
+        return None
+    free = {name: value.astype(float_type()) for name, value in found.free.items()}
+    return Calibration(free, found.errors, found.log_likelihood, count * tiles.length)

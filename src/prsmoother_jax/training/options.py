@@ -56,7 +56,7 @@ class Training:
         learn_slack: If False, it stays there. A smaller slack than the ELBO's choice gives
             narrower samples.
         calibrate: Finish the parameters by maximising a Laplace approximation of the likelihood,
-            which also gives intervals. By default, for up to 16 states and 12 learned numbers.
+            which also gives intervals. By default, unless that would take over some minutes.
         window: Steps that the networks see at once. By default a stack's own length; for a record,
             all of it up to 128 steps, else 64. A budget that `fit` chooses may shorten it.
         round_steps: Steps between log entries and fresh simulations.

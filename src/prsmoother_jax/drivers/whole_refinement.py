@@ -1,0 +1,76 @@
+"""Refining a record of several windows as a whole, so that what changes slowly comes out right."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from prsmoother_jax.drivers.route_choice import is_dense
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.routes.double import model_in_double
+from prsmoother_jax.routes.particles import MOST_STATES, particles
+from prsmoother_jax.routes.perturbed import perturbed, suits_gains
+from prsmoother_jax.routes.problem import Problem, Result, RouteFailed, padded
+from prsmoother_jax.routes.space import Space
+from prsmoother_jax.routes.starts import rough_paths
+from prsmoother_jax.routes.whole_record import whole_record
+
+_DRAWS, _DRAWN_VALUES = 256, 2**25  # For the moments, however few samples are wanted.
+
+
+class WholeRefiner:
+    """Refines the records of one call to `smooth`, and keeps the reasons for any that it cannot."""
+
+    def __init__(self, model: Model, seed: list[int]) -> None:
+        self._model, self._seed = model_in_double(model), seed
+        self.failures: list[str] = []
+
+    def refine(self, record: int, readings: np.ndarray, inputs: np.ndarray, moments: Any) -> Any:
+        """Better `moments`: mean and spread (time, *state), and samples (sample, time, *state)."""
+        samples, size = moments[2], math.prod(self._model.state_shape)
+        draws = max(len(samples), min(_DRAWS, _DRAWN_VALUES // (len(readings) * size)), 16)
+        generator = np.random.default_rng([*self._seed, record])
+        with jax.enable_x64():
+            problem = Problem(
+                self._model, padded([(readings, inputs)]), Space({}), draws, generator
+            )
+            try:
+                result = _solve(
+                    problem,
+                    np.concatenate([moments[0][None], samples[:2]]).reshape(
+                        -1, 1, len(readings), size
+                    ),
+                )
+            except RouteFailed as failure:
+                self.failures.append(str(failure))
+                return moments
+        mean, std = result.moments or (result.paths.mean(0), result.paths.std(0, ddof=1))
+        found = (mean, std, result.paths[generator.permutation(len(result.paths))[: len(samples)]])
+        return tuple(
+            new.reshape(old.shape).astype(old.dtype)
+            for new, old in zip(found, moments, strict=True)
+        )
+
+
+def _solve(problem: Problem, rough: np.ndarray) -> Result:
+    few = problem.size <= MOST_STATES
+    rough = rough[np.isfinite(rough).all((1, 2, 3))].astype(float)
+
+    def starts(point: np.ndarray) -> np.ndarray:
+        if problem.linear or not len(rough):
+            return rough_paths(problem, point)
+        # The windows' paths share their choice of mode, so they alone would never show another.
+        return np.concatenate([rough, rough_paths(problem, point)]) if few else rough
+
+    if is_dense(problem.size, problem.length):
+        result = whole_record(problem, starts)
+    elif suits_gains(problem):
+        result = perturbed(problem)
+    else:
+        raise RouteFailed("it is too large")
+    if result.doubts and few and problem.model.noisy:
+        result = particles(problem)
+    if result.doubts or not np.isfinite(result.paths).all():
+        raise RouteFailed(" and ".join(result.doubts) or "some of its paths are not finite")
+    return result
