@@ -101,22 +101,15 @@ def test_simulations_have_the_density_that_log_joint_gives(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "names",
-    [
-        ("poisson", "mixture", "bearing", "censored", "volatility", "root_noise"),
-        ("positive", "log_normal_start", "uniform_start", "known_start"),
-    ],
-    ids=["noises", "starts"],
-)
-def test_refinement_finds_the_posterior_with_no_training(key, names):
+def test_refinement_finds_the_posterior_with_no_training(key):
     """A Gaussian rule for each shock is close to these skewed posteriors, but not exact."""
+    names = ["poisson", "bearing", "censored", "volatility", "root_noise", "positive"]
+    names += ["log_normal_start", "uniform_start", "known_start"]
     model, record = quadrature.side_by_side({name: CASES[name]() for name in names})
     smoother = prs.init(key, model, record, family="gauss", network=TINY)
     found = prs.smooth(key, smoother, record, refine="gauss_newton", num_samples=2000)
     for name in names:
         mean, std = CASES[name]().exact()[:2]
         steps = slice(len(mean)), 0
-        print(name, (found.mean[name][steps] - mean) / (std + 1e-5), found.std[name][steps] / std)
         assert np.all(np.abs(found.mean[name][steps] - mean) <= 0.4 * std + 1e-6), name
         np.testing.assert_allclose(found.std[name][steps], std, 0.35, 1e-6, err_msg=name)

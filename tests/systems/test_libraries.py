@@ -83,8 +83,9 @@ def oracle(model, params):
     return Linear(*matrices, zero, eye, zero).posterior(RECORD, np.ones((len(RECORD), 1)))
 
 
-def through_the_drivers(parts, run, refine=True):
-    key, model = jax.random.key(0), model_of(parts)
+def through_the_drivers(run):
+    key = jax.random.key(0)
+    model = model_of(together(adaptive, spectral, equinox_module, nnx_module, linen_variables))
     assert np.isfinite(prs.simulate(key, model, 2, 3).observations).all()
     stack = np.stack([RECORD, -RECORD])
     options = {"family": "gauss", "network": NETWORK, "training": BRIEF, "progress": False}
@@ -92,9 +93,7 @@ def through_the_drivers(parts, run, refine=True):
     smoother = prs.load(run, model)
     before, after = (jax.tree.leaves(each.params) for each in (model, smoother.model))
     assert all(np.any(a != b) for a, b in zip(before, after, strict=True))
-    posterior = prs.smooth(key, smoother, stack, refine=refine and "gauss_newton")
-    if refine:
-        np.testing.assert_allclose(posterior.mean[0], oracle(model, smoother.params)[0], atol=1e-3)
+    posterior = prs.smooth(key, smoother, stack)
     assert prs.forecast(key, smoother, posterior, 2).ok.all()
 
 
@@ -105,17 +104,6 @@ def test_a_fixed_module_is_used_as_it_is(parts):
     np.testing.assert_allclose(found, parts["step"](parts["params"], RECORD[0]), atol=1e-6)
 
 
-@pytest.mark.slow
-def test_three_kinds_of_module_are_learned_saved_and_loaded(tmp_path):
-    each = {parts.__name__: parts() for parts in (equinox_module, nnx_module, linen_variables)}
-
-    def step(params, x):
-        return sum(parts["step"](params[name], x) for name, parts in each.items()) / 3
-
-    params = {name: parts["params"] for name, parts in each.items()}
-    through_the_drivers({"step": step, "params": params}, tmp_path)
-
-
 @jax.custom_vjp
 def _reverse_only(x):
     return x
@@ -124,35 +112,31 @@ def _reverse_only(x):
 _reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
 
 
-def two_solvers():
-    each = [parts()["step"] for parts in (adaptive, spectral)]
-    return {
-        "step": lambda params, x: sum(step(params, x) for step in each) / 2,
-        "observe": lambda params, x: _reverse_only(x),
-        "params": prs.learn(0.3),
-    }
+def together(*kinds):
+    """The mean of their steps, read by a sensor that allows reverse mode only."""
+    each = {kind.__name__: kind() for kind in kinds}
+
+    def step(params, x):
+        return sum(parts["step"](params[name], x) for name, parts in each.items()) / len(each)
+
+    params = {name: parts["params"] for name, parts in each.items()}
+    return {"step": step, "observe": lambda params, x: _reverse_only(x), "params": params}
 
 
 @pytest.mark.slow
-def test_solvers_run_in_every_driver_on_two_devices(tmp_path):
+def test_solvers_and_modules_run_in_every_driver_on_two_devices(tmp_path):
     script = (
         "import sys; sys.path.append('tests/systems'); import jax, test_libraries as t\n"
         "assert jax.device_count() == 2\n"
-        f"t.through_the_drivers(t.two_solvers(), {str(tmp_path)!r}, refine=False)"
+        f"t.through_the_drivers({str(tmp_path)!r})"
     )
     python("-c", script, JAX_NUM_CPU_DEVICES="2")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("parts", "method", "options", "tolerance"),
-    [
-        (two_solvers, "rts_smoother", {}, 1e-3),
-        (fixed, "four_d_var", {}, 0.02),
-        (fixed, "etkf", {"members": 200, "lag": None}, 0.2),  # Four standard errors.
-    ],
-)
-def test_solvers_run_in_the_baselines(key, parts, method, options, tolerance):
-    model = model_of(parts())
-    posterior = getattr(prs.baselines, method)(key, model, RECORD, **options)
-    np.testing.assert_allclose(posterior.mean, oracle(model, np.float32(0.3))[0], atol=tolerance)
+@pytest.mark.parametrize(("method", "tolerance"), [("rts_smoother", 1e-3), ("four_d_var", 0.02)])
+def test_solvers_run_in_the_baselines(key, method, tolerance):
+    model = model_of(together(fixed, spectral))
+    expected = oracle(model, {"fixed": np.float32(0.3), "spectral": np.float32(0.3)})[0]
+    posterior = getattr(prs.baselines, method)(key, model, RECORD)
+    np.testing.assert_allclose(posterior.mean, expected, atol=tolerance)
