@@ -37,7 +37,7 @@ def best_paths(
     floor, share, agreeing, rivalled = np.zeros((problem.records, problem.size)), 0.0, 0, False
     if problem.linear:  # A second solve, from the first, keeps every digit.
         shares, modes = evidence.solve(
-            point[None], evidence.solve(point[None], rough, floor[None])[1], floor[None]
+            point[None], evidence.solve(point[None], rough[:1], floor[None])[1], floor[None]
         )
         values, paths = shares[0].sum(-1), modes[0]
     else:
