@@ -17,6 +17,10 @@ SECTIONS = {
     "solvers": ["solver_peers.kolmogorov", "solver_peers.lorenz96"],
     "filters": ["filter_peers.ensembles", "filter_peers.particles", "filter_peers.one_window"],
     "defaults": ["default_fits.small", "default_fits.chaotic", "default_fits.external"],
+    "posteriors": ["posteriors.accuracy"],
+    "records": ["posteriors.growth"],
+    "lorenz63": ["chaotic_cases.lorenz63"],
+    "lorenz96": ["chaotic_cases.lorenz96"],
     "memory": ["paper_steps.memory"],
 }
 

@@ -13,8 +13,7 @@ def convection(params: dict[str, jax.Array], state: jax.Array) -> jax.Array:
     return jnp.array([10 * (y - x), x * (params["rho"] - z) - y, x * y - 8 / 3 * z])
 
 
-prs.use_cpu_cores()
-keys = jax.random.split(jax.random.key(0), 4)
+keys = jax.random.split(jax.random.key(0), 3)
 model = prs.Model(
     step=prs.ode(convection, interval=0.05, substeps=3),
     observe=lambda params, state: state[:1],
@@ -24,13 +23,14 @@ model = prs.Model(
     params={"rho": prs.learn(20.0)},
 )
 truth = dataclasses.replace(model, params={"rho": 28.0})
-# At this length the standard error of rho is 0.3%.
-(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=4000)
+(states,), (record,) = prs.simulate(keys[0], truth, num_windows=1, length=1000)
 record = jnp.where(jax.random.uniform(keys[1], record.shape) < 0.2, jnp.nan, record)
 
-smoother = prs.fit(keys[2], model, record, training=prs.Training(batch_size=8))
-posterior = prs.smooth(keys[3], smoother, record, refine=True)
+posterior = prs.assimilate(keys[2], model, record)
 
-rho, covered = smoother.params["rho"], prs.diagnostics.coverage(posterior.samples, states, 0.9)
-print(f"rho = {rho:.2f}, and the 90% intervals cover {covered:.1%} of the true states")
-assert abs(rho / 28 - 1) < 0.01 and 0.85 < covered < 0.95
+rho, covered = (
+    posterior.parameters["params.rho"],
+    prs.diagnostics.coverage(posterior.samples, states),
+)
+print(f"rho = {rho.mean():.2f} ± {rho.std():.2f}, and 90% intervals cover {covered:.1%} of states")
+assert abs(rho.mean() - 28) < 3 * rho.std() < 0.5 and 0.85 < covered < 0.95

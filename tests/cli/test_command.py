@@ -148,3 +148,21 @@ def test_a_value_whose_default_is_none_can_be_overridden(folder):
         "y",
         True,
     )
+
+
+def test_assimilate_writes_joint_draws_that_have_a_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.py").write_text(
+        "import prsmoother_jax as prs\nfrom support import decay_model\n"
+        "get_config = dict\nget_model = lambda config: decay_model(prs.learn(0.3))\n"
+    )
+    rows = [f"2024-01-{day + 1:02},{0.9**day:.3f},{-2 * 0.9**day:.3f}" for day in range(6)]
+    (tmp_path / "data.csv").write_text("\n".join(["date,a,b", *rows]))
+    words = ["assimilate", "--config=model.py", "--data=data.csv", "--samples=200"]
+    assert main([*words, "--out=absent/out.nc"]) == 2
+    assert main([*words, "--out=out.nc"]) == main(["report", "--result=out.nc"]) == 0
+    assert "gauss_newton" in capsys.readouterr().out
+    assert "gauss_newton" in (tmp_path / "out.html").read_text()
+    with xr.open_dataset("out.nc") as result:
+        assert result["samples"].shape == (200, 6, 2)
+        assert 0.7 < result["decay"].mean() < 1.0

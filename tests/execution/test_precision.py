@@ -143,6 +143,7 @@ def test_in_every_program_that_the_drivers_compile_only_layers_round(key, tmp_pa
         options = {"family": "noisy_gauss", "network": network, "training": training}
         smoother = prs.fit(key, model, RECORD, inputs=INPUTS, run=tmp_path / "run", **options)
         posterior = prs.smooth(key, smoother, RECORD, inputs=INPUTS, refine="gauss_newton")
+        prs.assimilate(key, model, RECORD, inputs=INPUTS, route="perturbed", progress=False)
         prs.forecast(key, smoother, posterior, 4, inputs=INPUTS)
         prs.diagnostics.predictive_residuals(model, posterior.samples[0], RECORD, inputs=INPUTS)
     found = {path.name: products(path.read_text()) for path in tmp_path.glob("*.mlir")}

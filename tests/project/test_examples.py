@@ -11,8 +11,8 @@ import prsmoother_jax as prs
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("lorenz63", "rho = 2"),
-        pytest.param("nile", "Kalman", marks=pytest.mark.slow),
+        pytest.param("lorenz63", "rho = 2", marks=pytest.mark.slow),
+        ("nile", "Kalman"),
         ("hare_lynx", "delta = "),
     ],
 )
@@ -23,15 +23,20 @@ def test_an_example_meets_its_targets(name, said):
 @pytest.mark.parametrize(
     ("page", "check"),
     [
-        ("README.md", "assert abs(smoother.params['forcing'] - 8) < 0.3"),
+        ("README.md", "assert posterior.ok and 110 < posterior.summary().iloc[0, 0] < 135"),
+        pytest.param(
+            "docs/training.md",
+            "assert abs(smoother.params['forcing'] - 8) < 0.3 and jnp.isfinite(bound)",
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             "docs/tutorial.md",
-            "assert abs(smoother.params['rate'] - 0.1) < 0.01 and np.isfinite(bound)\n"
+            "assert abs(rate.mean() - 0.1) < 3 * rate.std() < 0.02 and posterior.ok\n"
             "assert str(dry_week.time[0])[:10] == '2024-04-30'",
             marks=pytest.mark.slow,
         ),
     ],
-    ids=["readme", "tutorial"],
+    ids=["readme", "training", "tutorial"],
 )
 def test_a_pages_python_runs(tmp_path, page, check):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -1,5 +1,11 @@
 """A config for the prsmoother command. Replace the pendulum with your own model.
 
+prsmoother simulate --config=FILE.py --seed=1 --out=data.nc
+prsmoother assimilate --config=FILE.py --data=data.nc --out=posterior.nc
+prsmoother report --result=posterior.nc
+
+Or, to train once for many windows:
+
 prsmoother simulate --config=FILE.py --windows=64 --seed=1 --out=data.nc
 prsmoother fit --config=FILE.py --data=data.nc --run=run
 prsmoother smooth --config=FILE.py --data=data.nc --run=run --out=posterior.nc
