@@ -155,26 +155,11 @@ def _realistic(metrics: Metrics) -> str:
     return _table(_KOLMOGOROV_HEADER, rows)
 
 
-def _budgets(metrics: Metrics) -> str:
-    def row(name: str) -> list[str]:
-        found = metrics[name]
-        run = found.get("budgets", {}).get("flow", found)
-        if "steps" not in run:
-            counts = sorted({method["windows"] for method in found["methods"].values()})
-            return [name, "-", "-", " or ".join(map(str, counts))]
-        rehearsals = f" + {run['rehearsals'] * run['steps']}" if run["rehearsals"] else ""
-        steps = f"{run['warm_start_steps']} + {run['steps']}{rehearsals}"
-        return [name, steps, str(run["batch_size"]), str(found["windows"])]
-
-    header = ["entry", "steps: warm start + ELBO + rehearsals", "batch", "test windows"]
-    return _table(header, map(row, (name for name in PLAN if name in metrics)))
-
-
 def _costs(metrics: Metrics) -> str:
     found = {name: metrics[name] for name, entry in PLAN.items() if entry.timed and name in metrics}
     rows = (
         [
-            name,
+            f"[{name}](../experiments/metrics/{name}.json)",
             f"{m['seconds'] / 60:.1f}",
             f"{m['peak_gb']:.1f}" if m["peak_gb"] else "",
             m["hardware"],
@@ -201,7 +186,6 @@ def render() -> str:
         layouts=_layouts(metrics),
         layout_means=_layout_means(metrics),
         realistic=_realistic(metrics),
-        budgets=_budgets(metrics),
         costs=_costs(metrics),
     )
 
