@@ -30,7 +30,7 @@ def assert_right(mean, std, exact_mean, exact_std):
 
 def decay_quadrature(records):
     """The decay's posterior on a grid, with the log evidence and each grid point's states."""
-    grid = np.linspace(-0.1, 1.3, 71)
+    grid = np.linspace(-0.1, 1.18, 65)
     exact = [[decay_oracle(record, decay) for record in records] for decay in grid]
     joint = np.exp([sum(own[2] for own in each) for each in exact]) * stats.norm(0.5, 0.5).pdf(grid)
     return grid, joint / joint.sum(), np.log(joint.sum() * 0.02), exact

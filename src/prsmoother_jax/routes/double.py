@@ -59,6 +59,7 @@ class _Narrowed:
                 {"float64": jnp.float32, "int64": jnp.int32}.get(leaf.dtype.name, leaf.dtype)
             )
 
-        return jax.tree.map(
-            lambda part: part.astype(float), self.inner(*jax.tree.map(narrow, arguments))
-        )
+        arguments = jax.tree.map(narrow, arguments)
+        with jax.enable_x64(False):
+            outputs = self.inner(*arguments)
+        return jax.tree.map(lambda part: part.astype(float), outputs)
