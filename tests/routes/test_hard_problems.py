@@ -63,6 +63,8 @@ def test_a_hidden_sign_passes_from_gauss_newton_to_particles():
 def test_chaos_defeats_tempering_but_not_gauss_newton():
     model = prs.systems.lorenz63(interval=0.25, substeps=10)
     states, record = twin(model, 140)
+    with pytest.raises(prs.FitError, match="could not be carried"):
+        assimilate(model, record, route="tempered")
     posterior = assimilate(model, record)
     assert (posterior.route, posterior.warnings) == ("gauss_newton", ())
     assert 0.7 < prs.diagnostics.spread_over_error(posterior.mean, posterior.std, states) < 1.4

@@ -17,7 +17,7 @@ from prsmoother_jax.routes.whole_record import whole_record
 
 ROUTES = ("tempered", "gauss_newton", "particles", "perturbed", "networks")
 MAX_DENSE, _MAX_DENSE_VALUES = 200, 2**25  # Entries of a state, and of a matrix at every step.
-_MAX_TEMPERED, _SHORT = 40, 150  # Unknowns in all, and steps.
+_MAX_TEMPERED, _SHORT = 40, 600  # Unknowns in all, and substeps of the simulator.
 _ADVICE = (
     "Try priors or starts nearer the truth, fewer unknowns, or some process noise if there is none"
 )
@@ -45,7 +45,7 @@ def candidates(problem: Problem) -> list[str]:
         return routes
     unknowns = problem.space.size + problem.records * problem.size
     if not problem.model.noisy and unknowns <= _MAX_TEMPERED:
-        routes.insert(problem.linear or problem.length * problem.records > _SHORT, "tempered")
+        routes.insert(problem.linear or problem.substeps > _SHORT, "tempered")
     elif problem.size <= MOST_STATES and problem.model.noisy and not problem.linear:
         routes.append("particles")
     elif problem.size > MOST_STATES and not problem.linear:

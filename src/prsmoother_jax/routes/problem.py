@@ -60,6 +60,11 @@ class Problem:
         """Of a state."""
         return math.prod(self.model.state_shape)
 
+    @property
+    def substeps(self) -> int:
+        """That one rollout of every record takes."""
+        return self.records * self.length * getattr(self.model.step, "substeps", 1)
+
     @functools.cached_property
     def linear(self) -> bool:
         """Whether the model is linear and Gaussian, whatever its parameters."""

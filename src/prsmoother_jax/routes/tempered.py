@@ -14,7 +14,7 @@ from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
 
 _PARTICLES = 2048
-_WORK = 3e8  # Simulator steps that one run may take.
+_WORK = 6e8  # Substeps of the simulator that one run may take.
 _LARGEST_GAP = 0.3  # Between two runs' means, in standard deviations.
 
 
@@ -39,7 +39,7 @@ def tempered(problem: Problem) -> Result:
     def run(thoroughness: float) -> populations.Population:
         draws = generator.standard_normal((_PARTICLES, int(np.prod(shape))))
         start = np.concatenate([space.draw(generator, _PARTICLES), draws], 1)
-        most = int(np.clip(_WORK / (_PARTICLES * problem.records * problem.length), 300, 5000))
+        most = int(np.clip(_WORK / (_PARTICLES * problem.substeps), 250, 5000))
         found = populations.temper(
             generator,
             log_densities,
