@@ -116,6 +116,16 @@ def test_a_noise_understated_threefold_is_caught_and_the_true_one_is_not():
     assert not posterior.ok and posterior.warnings
 
 
+def test_a_value_with_no_prior_may_start_far_off_but_must_be_determined():
+    near, far = (
+        assimilate(decay_model(prs.learn(start)), RECORD).parameters["params.decay"]
+        for start in (0.5, 1e-4)
+    )
+    assert_right(far.mean(), far.std(), near.mean(), near.std())
+    with pytest.raises(prs.FitError, match=r"do not determine params\.decay"):
+        assimilate(decay_model(prs.learn(0.5)), RECORD * np.nan)
+
+
 def test_a_model_keeps_its_constants_in_double_precision():
     decay = 0.9
     model = dataclasses.replace(decay_model(), step=lambda params, x: decay * x)

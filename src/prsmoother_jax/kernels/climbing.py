@@ -14,7 +14,7 @@ Batched = Callable[[np.ndarray], np.ndarray]
 
 _PROBE, _GRADIENT_PROBE = 0.5, 0.1  # In standard deviations.
 _STEP_SIZES = np.array([8, 4, 2, 1.4, 1, 0.7, 0.4, 0.2, 0.1, 0.03, 0.01, 1e-3])
-_LONGEST_STEP = 10.0
+_REACH = 10.0  # The longest step and the widest spread, unless the point itself is further out.
 _ITERATIONS = 60
 
 
@@ -32,6 +32,11 @@ class Peak(NamedTuple):
         return (
             self.value + np.linalg.slogdet(self.root)[1] + len(self.point) * np.log(2 * np.pi) / 2
         )
+
+    @property
+    def endless(self) -> np.ndarray:
+        """Which entries (k,) have a spread as wide as the climb could measure."""
+        return np.linalg.norm(self.root, axis=1) > 0.5 * max(_REACH, 2 * np.abs(self.point).max())
 
     def holds(self, point: np.ndarray) -> bool:
         """Whether `point` lies within the bulk of this peak."""
@@ -69,15 +74,13 @@ def climb(
             continue
         sizes, axes = np.linalg.eigh(curvature)
         step = axes @ (axes.T @ slope / np.maximum(np.abs(sizes), 0.02))
-        move = root @ step
-        trials = point + _STEP_SIZES[:, None] * move * min(
-            1, _LONGEST_STEP / (np.abs(move).max() + 1e-30)
-        )
+        move, reach = root @ step, max(_REACH, 2 * np.abs(point).max())
+        trials = point + _STEP_SIZES[:, None] * move * min(1, reach / (np.abs(move).max() + 1e-30))
         values = np.nan_to_num(log_density(trials), nan=-np.inf, neginf=-np.inf)
         gain = values.max() - value
         root = root @ axes / np.sqrt(np.clip(np.abs(sizes), 0.1, 1e4))
         left, lengths, _ = np.linalg.svd(root)
-        root, capped = left * np.minimum(lengths, _LONGEST_STEP), lengths.max() > _LONGEST_STEP
+        root, capped = left * np.minimum(lengths, reach), lengths.max() > reach
         if gain > 0:
             point, value = trials[np.argmax(values)], values.max()
             if moved:

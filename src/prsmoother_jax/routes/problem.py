@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.execution.rows import map_rows
-from prsmoother_jax.model.composed_noise import BySensor, noise_parts
-from prsmoother_jax.model.frozen import depends_on
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.linearity import is_linear
 from prsmoother_jax.routes.space import Space, at_point
 
 
@@ -68,28 +66,7 @@ class Problem:
     @functools.cached_property
     def linear(self) -> bool:
         """Whether the model is linear and Gaussian, whatever its parameters."""
-        model = self.model
-        sensors = noise_parts(model.observation_noise)
-        if (
-            model.positive
-            or not model.prior.gaussian
-            or not all(isinstance(part, Gaussian | BySensor) for part in sensors)
-        ):
-            return False
-
-        def coefficients(state: jax.Array) -> PyTree:
-            inputs = jnp.zeros(model.columns.width)
-            outputs, pull_back = jax.vjp(
-                lambda x: (model.advance(x, inputs), model.predict(x, inputs)), state
-            )
-            spread = model.sensor(state, inputs)[0].spread(model.observation_shape)
-            return (
-                pull_back(jax.tree.map(jnp.ones_like, outputs)),
-                model.transition(state, inputs).root,
-                spread,
-            )
-
-        return not depends_on(coefficients, jnp.zeros(model.state_shape))
+        return is_linear(self.model)
 
     def seeds(self, count: int) -> np.ndarray:
         """For `jax.random.key`."""

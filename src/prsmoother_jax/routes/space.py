@@ -83,6 +83,11 @@ class Space:
             name for name in sorted(self.leaves) for _ in range(np.size(self.leaves[name].value))
         ]
 
+    @property
+    def unheld(self) -> np.ndarray:
+        """Which entries (k,) have neither a prior nor a bound."""
+        return self._flat & ~self._fenced
+
     def overreach(self, points: np.ndarray) -> np.ndarray:
         """How far (n, k) each entry lies past the flat part of its range."""
         return self._fenced * np.maximum(np.abs(points - self.centre) - FLAT_REACH, 0)

@@ -26,6 +26,7 @@ from prsmoother_jax.routes.starts import rough_paths
 Draws = Callable[..., tuple[jax.Array, jax.Array]]  # `guided_draws` or `gaussian_draws`
 
 _MICROSECONDS = 3e7  # For drawing the parameters.
+_MOST_VALUES = 2**27  # In a matrix at every step.
 _LEAST_ESS = 150
 _EVEN_ENOUGH = 0.6  # The share of the draws that weights must leave.
 
@@ -34,6 +35,8 @@ def whole_record(
     problem: Problem, starts: Starts | None = None, point: np.ndarray | None = None
 ) -> Result:
     """Start from the rough paths of `starts`, by default filters', and the parameters `point`."""
+    if problem.length * problem.size**2 > _MOST_VALUES:
+        raise RouteFailed("its matrices would not fit in memory for so large a state")
     evidence, starts = Evidence(problem), starts or functools.partial(rough_paths, problem)
     found = search(evidence, starts, problem.space.centre if point is None else point)
     anchors, doubts = found.anchors, () if problem.linear else _search_doubts(found)
@@ -126,6 +129,11 @@ def _paths_alone(problem: Problem, anchor: Anchor, draws: Draws) -> Result:
 
 def _draw_parameters(evidence: Evidence, anchors: list[Anchor]) -> tuple[Population, Mixture]:
     problem, peaks = evidence.problem, [anchor.peak for anchor in anchors]
+    if not peaks[0].sharp and (loose := peaks[0].endless & problem.space.unheld).any():
+        name = problem.space.names[np.argmax(loose)]
+        raise RouteFailed(
+            f"the data do not determine {name}, and it has no prior or scale to hold it"
+        )
     problem.say("drawing parameters")
     masses = np.exp([peak.log_mass - peaks[0].log_mass for peak in peaks]) + 0.05
     proposal = Mixture(
