@@ -215,5 +215,7 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         for branch in branches:
             node = node.setdefault(branch, {})
         node[leaf] = array
+    if "training" in manifest["notes"]:  # Runs from before the option existed do not mention it.
+        manifest["notes"]["training"].setdefault("effort", 1.0)
     record = FitRecord(manifest["notes"], groups["record"]) if manifest["notes"] else None
     return Smoother(model, weights, Scaling(**scaling), family, record)
