@@ -46,14 +46,14 @@ class Experiment:
         directory = self.workdir if config is None else self.workdir / config.values.family
         config = config or self.config
         options = config.fit_options()
-        stored = _finished_notes(directory)
-        if self.overwrite or stored is None:
+        if self.overwrite or not _is_finished(directory):
             key, model = jax.random.key(config.values.seed), config.model()
             return prs.fit(
                 key, model, observations(), run=directory, overwrite=self.overwrite, **options
             )
         smoother = config.load_run(directory)
-        if (stored["training"], stored["seed"]) != (
+        stored = smoother.record.notes if smoother.record else {}
+        if (stored.get("training"), stored.get("seed")) != (
             dataclasses.asdict(options["training"]),
             jax.random.key_data(jax.random.key(config.values.seed)).tolist(),
         ):
@@ -76,13 +76,12 @@ class Experiment:
             print(f"Wrote {self.workdir / name}")
 
 
-def _finished_notes(directory: Path) -> dict[str, Any] | None:
-    """How a finished run was trained. `fit` starts, resumes or refuses any other directory."""
+def _is_finished(directory: Path) -> bool:
+    """`fit` starts, resumes or refuses any other directory."""
     try:
-        manifest = json.loads((directory / "run.json").read_text("utf-8"))
-        return manifest["notes"] if manifest["finished"] else None
+        return json.loads((directory / "run.json").read_text("utf-8"))["finished"]
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return False
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from support import TINY, Linear, decay_model
 import prsmoother_jax as prs
 from prsmoother_jax.families.family import FAMILIES
 from prsmoother_jax.model.corrections import Correction, draw_corrected
-from prsmoother_jax.model.noise import standard_log_prob
+from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.window import as_window
 
 
@@ -52,7 +52,7 @@ def test_no_correction_gives_the_uncorrected_elbo(key):
     system, inputs = Linear(), np.ones((5, 1))
     model = system.model()
     window = as_window(model, system.simulate(inputs), inputs)
-    arguments = (key, model, window, jnp.ones(3), jnp.array(-2.0), model.process_noise)
+    arguments = (key, model, window, jnp.ones(3), jnp.array(-2.0))
     plain = draw_corrected(*arguments)
     nested = draw_corrected(*arguments, lambda *_: Correction(jnp.zeros(3), jnp.ones(3)))
     np.testing.assert_allclose(nested.states, plain.states, atol=1e-6)
@@ -81,9 +81,9 @@ def test_the_exact_conditionals_make_the_elbo_the_kalman_log_likelihood(key):
         np.linalg.cholesky(covariance),
     )
 
-    def correct(previous, forecast, row):
+    def correct(previous, step, row):
         precision, pull, covariance = row
-        shift = covariance @ root.T @ (pull - precision @ forecast)
+        shift = covariance @ root.T @ (pull - precision @ step.forecast)
         return Correction(shift, jnp.linalg.cholesky(covariance))
 
     def draw(key):
@@ -99,7 +99,6 @@ def test_the_exact_conditionals_make_the_elbo_the_kalman_log_likelihood(key):
             window,
             mean + factor @ noise,
             log_initial,
-            model.process_noise,
             correct,
             contexts,
         )

@@ -67,7 +67,9 @@ def test_chaos_defeats_tempering_but_not_gauss_newton():
         assimilate(model, record, route="tempered")
     posterior = assimilate(model, record)
     assert (posterior.route, posterior.warnings) == ("gauss_newton", ())
-    assert 0.7 < prs.diagnostics.spread_over_error(posterior.mean, posterior.std, states) < 1.4
+    # The whole path has three degrees of freedom, so this is at worst chi-squared with one.
+    assert 0.01 < np.mean(((posterior.mean - states) / posterior.std) ** 2) < 7
+    assert prs.diagnostics.rmse(posterior.mean, states) < 0.2  # Of a sensor noise of 1.
 
 
 @pytest.mark.slow

@@ -93,6 +93,15 @@ class Mixture:
         """(n, k) -> (n,)."""
         return logsumexp(self._log_terms(points), 1)
 
+    def defended(self) -> "Mixture":
+        """With wider copies, to find a funnel that leaves the peak, if the dimensions are few."""
+        if self.centres.shape[1] > 10:
+            return self
+        shares = np.concatenate([0.8 * self.shares, 0.2 * self.shares])
+        return Mixture(
+            shares, np.tile(self.centres, (2, 1)), np.concatenate([self.roots, 3 * self.roots])
+        )
+
     def refitted(self, points: np.ndarray, log_weights: np.ndarray) -> "Mixture":
         """Moved towards weighted points, as far as their effective number warrants."""
         terms, size = self._log_terms(points), points.shape[1]
@@ -129,7 +138,8 @@ def adaptive_importance(
         count = int(
             min(max(wanted / 2, len(points) / 2, 16 * points.shape[1]), max(most - len(points), 1))
         )
-        new = proposal.draw(generator, count)
+        used = proposal.defended()
+        new = used.draw(generator, count)
         earlier = [np.log(n) + mixture.log_prob(new) for mixture, n in rounds]
         proposed = np.append(
             proposed, logsumexp(earlier, 0) if earlier else np.full(count, -np.inf)
@@ -138,8 +148,8 @@ def adaptive_importance(
             np.concatenate([points, new]),
             np.append(values, _cleaned(log_density(new))),
         )
-        proposed = np.logaddexp(proposed, np.log(count) + proposal.log_prob(points))
-        rounds.append((proposal, count))
+        proposed = np.logaddexp(proposed, np.log(count) + used.log_prob(points))
+        rounds.append((used, count))
         log_weights = values - proposed + np.log(len(points))
         ess = effective_sample_size(log_weights)
         # While a few draws outweigh the rest, flatter weights still point the way.

@@ -110,13 +110,11 @@ def _with_parameters(
             f"even {count:,} particles leave the likelihood too noisy to weigh parameters by"
         )
     drawn.clear()
-    budget = int(
-        np.clip(
-            2000 * most / count, 2000, 2**27 / (problem.records * problem.length * problem.size)
-        )
-    )
+    values = problem.records * problem.length * problem.size
+    wanted = np.clip(1e7 / (count * values), _WANTED_ESS, 6 * _WANTED_ESS)
+    budget = int(np.clip(2000 * most / count, 2000, 2**27 / values))
     found, proposal = populations.adaptive_importance(
-        generator, log_density, proposal, _WANTED_ESS, min(budget, 12_000)
+        generator, log_density, proposal, wanted, min(budget, 12_000)
     )
     chosen = populations.resample(generator, found.log_weights, problem.draws)
     checks = {"particles": count, "parameter_ess": found.ess, "likelihood_noise": np.sqrt(noise)}

@@ -15,6 +15,7 @@ from prsmoother_jax.kernels.minimize import lbfgs
 from prsmoother_jax.model.linearize import misfit_near
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import log_likelihood, shocked_rollout
+from prsmoother_jax.model.simulation import draw_states
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.evidence import first_peak
 from prsmoother_jax.routes.gains import gain_solves
@@ -107,6 +108,13 @@ def _by_gains(problem: Problem) -> Result:
         doubts.append(
             f"the most probable path was still moving by {change:.2f} standard deviations"
         )
+    if not problem.linear:
+        best, mode = mode, _from_prior(problem, point)
+        relinearise(point)
+        doubts += _rivals(
+            mode - best, draws, change <= _SETTLED, run(point[None], 8)[0][0] - values[0]
+        )
+        mode = best
     if space.size:
         drops = values[0] - run(point + 2 * np.concatenate([root.T, -root.T]), 8)[0]
         checks["parameter_skew"] = skew = float(np.max(np.abs(np.sqrt(np.abs(drops) / 2) - 1)))
@@ -119,21 +127,46 @@ def _by_gains(problem: Problem) -> Result:
     return Result(draws, point + moves @ root.T, log_evidence, checks, tuple(doubts), moments)
 
 
+def _from_prior(problem: Problem, point: np.ndarray) -> np.ndarray:
+    return problem.each(_prior_path, point[None], problem.record_seeds(1))
+
+
+def _prior_path(model: Model, window: Window, seed: jax.Array) -> jax.Array:
+    return draw_states(jax.random.key(seed), model, window.inputs).reshape(len(window.inputs), -1)
+
+
+def _rivals(apart: np.ndarray, draws: np.ndarray, settled: bool, gain: float) -> list[str]:
+    """A doubt if a second start ended `apart` from the first, and settled there or did as well.
+
+    Its many choices may each cost a little, so a `gain` well below zero does not rule it out.
+    """
+    distant = np.any(np.sum(apart[0] ** 2, -1) > np.sum(draws.var(0), -1))
+    if distant and (settled or gain > -4):
+        return ["a second start leads to another path, so the posterior may have several modes"]
+    return []
+
+
 def _by_descent(problem: Problem) -> Result:
     problem.say("finding the most probable path")
     shape = (1, 1, problem.length if problem.model.noisy else 1, problem.size)
-    controls, mode, _ = problem.each(
+    controls, mode, _, cost = problem.each(
         _descend, np.zeros((1, 0)), np.zeros(shape), np.zeros((1, 1)), problem.record_seeds(1)
     )
     problem.say(f"{problem.draws} perturbed solves")
-    _, paths, errors = problem.each(
+    _, paths, errors, _ = problem.each(
         _descend,
         np.zeros((problem.draws, 0)),
         controls,
         np.ones((1, 1)),
         problem.record_seeds(problem.draws),
     )
-    error = float(np.median(errors))
+    error, rivals = float(np.median(errors)), []
+    if not problem.linear:
+        start = problem.generator.standard_normal(shape)
+        _, other, left, own = problem.each(
+            _descend, np.zeros((1, 0)), start, np.zeros((1, 1)), problem.record_seeds(1)
+        )
+        rivals = _rivals(other - mode, paths, left.max() < 2 * _SETTLED, np.sum(cost - own))
     doubt = f"the solves stopped short, by up to {error:.2f} standard deviations"
     moments = (mode[0], np.sqrt(np.mean((paths - mode) ** 2, 0))) if problem.linear else None
     return Result(
@@ -141,7 +174,7 @@ def _by_descent(problem: Problem) -> Result:
         np.zeros((len(paths), 0)),
         None,
         {"solve_error": error},
-        () if error < 0.3 else (doubt,),
+        (*rivals, *[doubt] * (not error < 0.3)),
         moments,
     )
 
@@ -149,7 +182,7 @@ def _by_descent(problem: Problem) -> Result:
 def _descend(
     model: Model, window: Window, start: jax.Array, scale: jax.Array, seed: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """The first draw and shocks, their path, and a bound on its error, under noise of `scale`."""
+    """The first draw and shocks, their path, its error and its cost, under noise of `scale`."""
     shape, (control_key, reading_key) = model.state_shape, jax.random.split(jax.random.key(seed))
 
     def decode(controls: jax.Array) -> jax.Array:
@@ -179,6 +212,6 @@ def _descend(
 
     # The curvature is at least 1, so the gradient bounds the error in what the readings inform.
     informed = jnp.clip(jnp.sum(~jnp.isnan(window.observations)), 1, start.size)
-    controls = lbfgs(cost, start, _ITERATIONS, _SETTLED**2 * informed)[0]
+    controls, lowest = lbfgs(cost, start, _ITERATIONS, _SETTLED**2 * informed)
     error = jnp.linalg.norm(jax.grad(cost)(controls)) / jnp.sqrt(informed)
-    return controls, decode(controls).reshape(len(window.inputs), -1), error
+    return controls, decode(controls).reshape(len(window.inputs), -1), error, lowest
