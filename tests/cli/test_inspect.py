@@ -1,6 +1,9 @@
 import subprocess
 import sys
 
+import numpy as np
+import xarray as xr
+
 from prsmoother_jax.cli.main import main
 
 CONTENT = """Hill station
@@ -61,3 +64,10 @@ def test_inspect_shows_the_match_to_a_model(tmp_path, capsys):
     assert "matches: 1 record of 5 steps" in capsys.readouterr().out
     assert main(["inspect", str(path), f"--config={config}", "--config.sensor=rain"]) == 2
     assert "'rain' is missing" in capsys.readouterr().err
+
+
+def test_a_stack_of_one_sensor_is_not_shown_as_a_sensor_for_each_step(tmp_path, capsys):
+    stack = xr.DataArray(np.arange(6.0).reshape(2, 3, 1), dims=("window", "time", "sensor"))
+    stack.to_dataset(name="observation").to_netcdf(tmp_path / "data.nc")
+    assert main(["inspect", str(tmp_path / "data.nc")]) == 0
+    assert "all values: 6 readings, 0 missing, from 0 to 5" in capsys.readouterr().out

@@ -81,7 +81,9 @@ def _sensors(readings: Readings) -> list[tuple[str, str]]:
     if readings.on_disk:
         return [("sensors", "not summarised, since the stack is read a window at a time")]
     values = readings.values
-    count = len(names) if names else values.shape[-1] if values.ndim == 2 else 1
+    # Two axes may also be the windows and the time of a single sensor.
+    by_sensor = values.ndim == 2 and readings.labels.get("axes") != ()
+    count = len(names) if names else values.shape[-1] if by_sensor else 1
     columns = values.reshape(math.prod(values.shape) // max(count, 1), count).T
     entries = []
     for index, column in enumerate(columns[:_MAX_LISTED]):
