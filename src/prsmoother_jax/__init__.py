@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from prsmoother_jax.families.smoother import Smoother
     from prsmoother_jax.inference.amortized import elbo
     from prsmoother_jax.inference.joint import log_joint
+    from prsmoother_jax.model.geometry import Geometry
     from prsmoother_jax.model.model import Model
     from prsmoother_jax.model.parameters import learn
     from prsmoother_jax.model.rollout import rollout
     from prsmoother_jax.model.simulation import simulate
+    from prsmoother_jax.model.stations import stations, tracks
     from prsmoother_jax.records.reading import read
     from prsmoother_jax.results.posterior import Posterior
     from prsmoother_jax.storage.runs import load, save
@@ -41,11 +43,13 @@ _MODULES = {
     "inference.joint": ("log_joint",),
     "records.reading": ("read",),
     "storage.runs": ("load", "save"),
+    "model.geometry": ("Geometry",),
     "model.model": ("Model",),
     "model.parameters": ("learn",),
     "results.posterior": ("Posterior",),
     "model.rollout": ("rollout",),
     "model.simulation": ("simulate",),
+    "model.stations": ("stations", "tracks"),
     "execution.runtime": ("use_cpu_cores",),
     "systems.external": ("external_step",),
     "systems.integrators": ("ode", "sde"),
@@ -54,6 +58,7 @@ _MODULES = {
 
 __all__ = [
     "FitError",
+    "Geometry",
     "InputError",
     "Model",
     "Network",
@@ -81,8 +86,10 @@ __all__ = [
     "sde",
     "simulate",
     "smooth",
+    "stations",
     "systems",
     "tools",
+    "tracks",
     "use_cpu_cores",
 ]
 

@@ -2,6 +2,7 @@
 
 from prsmoother_jax.model.composed_noise import Censored, Wrapped
 from prsmoother_jax.model.counts import Binomial, NegativeBinomial, Poisson
+from prsmoother_jax.model.matern import MaternNoise as Matern
 from prsmoother_jax.model.noise import Gaussian, LogNormal, StudentT
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "Censored",
     "Gaussian",
     "LogNormal",
+    "Matern",
     "NegativeBinomial",
     "Poisson",
     "StudentT",

@@ -27,7 +27,7 @@ from prsmoother_jax.baselines.common import (
     prepared,
     reported,
 )
-from prsmoother_jax.baselines.localization import Localization, localize
+from prsmoother_jax.baselines.localization import Localization, localize, taper_at
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import step_keys
@@ -92,7 +92,7 @@ def letkf(
     radius: float = 4.0,
     sensor_sites: Any = None,
 ) -> Posterior:
-    """The local ETKF, on a ring or grid, with a Gaspari-Cohn taper of `radius` sites.
+    """The local ETKF, on a line or grid, with a Gaspari-Cohn taper of `radius` sites.
 
     `sensor_sites` (p, axes) places observations that do not lie on the state's own sites.
     """
@@ -149,7 +149,7 @@ def _assimilate(
 ) -> Posterior:
     length, size = len(window.inputs), math.prod(model.state_shape)
     lag = length - 1 if design.lag is None else min(design.lag, length - 1)
-    taper, groups = (None, None) if local is None else local[:2]
+    groups = None if local is None else local.state_group
 
     def draw(key: jax.Array) -> jax.Array | None:
         if design.perturbed:
@@ -168,6 +168,7 @@ def _assimilate(
         if design.perturbed:
             recent = _perturbed_update(drawn, anomalies, innovation, recent)
         else:
+            taper = None if local is None else taper_at(local, model, inputs)
             analysis = transforms.analyse(anomalies, innovation, taper)
             recent = transforms.apply_analysis(analysis, recent, groups)
         seen = ~jnp.isnan(observed).all()

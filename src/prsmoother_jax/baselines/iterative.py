@@ -16,7 +16,7 @@ from prsmoother_jax.baselines.common import (
     prepared,
     reported,
 )
-from prsmoother_jax.baselines.localization import Localization, localize
+from prsmoother_jax.baselines.localization import Localization, localize, taper_at
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
@@ -143,7 +143,7 @@ def _analyse(
 ) -> _Controls:
     """Iterate on the `shift` observations at the end of the window."""
     newest = slice(design.lag + 1 - design.shift, design.lag + 1)
-    taper = None if local is None else local.taper
+    taper = None if local is None else taper_at(local, model, inputs[newest])
 
     def misfits(free: dict[str, jax.Array], path: jax.Array) -> jax.Array:
         each_step = jax.vmap(member_residual, (None, 0, 0, 0))

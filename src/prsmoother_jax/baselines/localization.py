@@ -1,16 +1,21 @@
-"""Domain localisation on a ring or a periodic grid."""
+"""Domain localisation on a line or a grid."""
 
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import Geometry, open_faces
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
+from prsmoother_jax.model.stations import Stations, Stencil, Tracks, locate
 
 _HALF_WIDTH = 1.82  # Of the Gaspari-Cohn taper, so that it is near exp(-1/2) at the radius.
 _MAX_GROUPS = 1024
+_ZIGZAG = 1.083  # The most by which steps in eight directions lengthen a straight line.
 
 
 class Localization(NamedTuple):
@@ -19,6 +24,7 @@ class Localization(NamedTuple):
     taper: Any  # (group, p): the weight of each flat observation
     state_group: Any  # (d,)
     sensor_group: Any  # (p,)
+    moving: Any = None  # Not None if the sensors move. The taper is then for one in each cell.
 
 
 def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
@@ -30,36 +36,104 @@ def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
 
 
 def localize(model: Model, radius: float, sensor_sites: Any = None) -> Localization:
-    """Groups and tapers for a `radius` in sites.
+    """Groups and tapers for a `radius` in sites, measured around any land.
 
-    `sensor_sites` (p, axes) places each flat observation; by default they lie on the state's sites.
+    `sensor_sites` (p, axes) places each flat observation. By default they lie on the state's sites,
+    or where `stations` or `tracks` put them.
     """
-    if model.geometry == "vector":
-        raise InputError('localisation needs distances, so geometry must be "ring" or "grid"')
+    if (domain := model.domain) is None:
+        raise InputError('localisation needs distances, so geometry must not be "vector"')
     if not radius > 0:
         raise InputError(f"the localisation radius must be positive, not {radius}")
-    sites = np.array(model.state_shape[: 1 if model.geometry == "ring" else 2])
-
-    def positions(shape: tuple[int, ...]) -> np.ndarray:
-        return np.indices(shape).reshape(len(shape), -1)[: len(sites)].T
-
-    observed = model.observation_shape
-    if sensor_sites is None and observed[: len(sites)] != tuple(sites):
-        raise InputError("the observations are not on the state's sites, so pass sensor_sites")
-    sensors = positions(observed) if sensor_sites is None else np.asarray(sensor_sites, float)
-    if sensors.size != math.prod(observed) * len(sites):
-        raise InputError(f"sensor_sites must have shape {(math.prod(observed), len(sites))}")
-    sensors = sensors.reshape(-1, len(sites))
+    sites, reach = np.array(domain.shape), _HALF_WIDTH * radius
+    cells = np.indices(domain.shape).reshape(len(sites), -1).T
+    sensors, sensor_cells = _sensors(model, domain, cells, sensor_sites)
 
     block = math.ceil((sites.prod() / _MAX_GROUPS) ** (1 / len(sites)))
-    blocks = tuple(-(-sites // block))
-    centres = positions(blocks) * block + (block - 1) / 2
-    taper = np.ones((len(centres) + 1, len(sensors)), float_type())
-    for row, centre in zip(taper, centres, strict=False):
-        offset = (sensors - centre + sites / 2) % sites - sites / 2
-        row[:] = gaspari_cohn(np.linalg.norm(offset, axis=1) / (_HALF_WIDTH * radius))
+    groups = np.ravel_multi_index(tuple((cells // block).T), tuple(-(-sites // block)))
+    routes = None
+    if domain.land is not None:
+        from scipy.sparse import csgraph
 
-    def group(points: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index(tuple((points % sites // block).astype(int).T), blocks)
+        routes = _sea_routes(domain)
+        inside = groups[routes.row] == groups[routes.col]
+        within = type(routes)((inside, routes.coords), routes.shape).tocsr()
+        within.eliminate_zeros()
+        # Land may cut a block in two. Its own cells share one idle group.
+        parts = csgraph.connected_components(within, directed=False)[1]
+        groups = np.unique(np.where(domain.sea.ravel(), parts, -1), return_inverse=True)[1]
+        routes = routes.tocsr()
+    members = np.unique(groups, return_index=True)[1]
+    taper = np.ones((len(members) + 1, len(sensors)), float_type())
+    for row, member in zip(taper, members, strict=False):
+        offset = sensors - (cells[member] // block * block + (block - 1) / 2)
+        offset = np.where(domain.wraps, (offset + sites / 2) % sites - sites / 2, offset)
+        distance = np.linalg.norm(offset, axis=1)
+        if routes is not None:  # A path from cell to cell overstates a clear distance a little.
+            path = csgraph.dijkstra(routes, False, member, limit=3 * reach + 2 * block)
+            distance = np.maximum(distance, path[sensor_cells] / _ZIGZAG - block)
+        row[:] = gaspari_cohn(distance / reach)
+    state_group = np.repeat(groups, math.prod(model.state_shape) // len(cells))
+    if isinstance(model.observe, Tracks) and sensor_sites is None:
+        return Localization(
+            taper, state_group, np.full(math.prod(model.observation_shape), -1), True
+        )
+    return Localization(taper, state_group, groups[sensor_cells])
 
-    return Localization(taper, group(positions(model.state_shape)), group(sensors))
+
+def taper_at(local: Localization, model: Model, inputs: jax.Array) -> jax.Array:
+    """The taper (group, p), or (group, steps p) if sensors move with `inputs` ([steps,] width)."""
+    if local.moving is None:
+        return local.taper
+    assert isinstance(model.observe, Tracks)
+    stencil = model.observe.locate(inputs[..., model.position_columns])
+    taper = jnp.sum(local.taper[:, stencil.cells] * stencil.weights, -1)
+    return jnp.repeat(taper, math.prod(model.observation_shape[1:]), 1)
+
+
+def _sensors(
+    model: Model, domain: Geometry, cells: np.ndarray, given: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The site (p, axes) of each flat observation, and the flat number (p,) of its cell."""
+    count, sites = math.prod(model.observation_shape), np.array(domain.shape)
+    if given is not None:
+        sensors = np.asarray(given, float)
+        if sensors.size != count * len(sites):
+            raise InputError(f"sensor_sites must have shape {(count, len(sites))}")
+        sensors = sensors.reshape(count, -1)
+        if domain.land is None:
+            inside = np.where(domain.wraps, sensors % sites, np.clip(sensors, 0, sites - 1))
+            return sensors, np.ravel_multi_index(tuple(inside.astype(int).T), domain.shape)
+        in_cells = Geometry(domain.shape, domain.wraps, land=domain.land)
+        return sensors, _nearest(locate(in_cells, sensors))
+    if isinstance(model.observe, Tracks):  # They may come to any cell.
+        numbers = np.arange(len(cells))
+    elif isinstance(model.observe, Stations):
+        numbers = np.repeat(_nearest(model.observe.stencil), count // model.observation_shape[0])
+    elif model.reads_cells:
+        numbers = np.repeat(np.arange(len(cells)), count // len(cells))
+    else:
+        raise InputError("the observations are not on the state's sites, so pass sensor_sites")
+    return cells[numbers], numbers
+
+
+def _nearest(stencil: Stencil) -> np.ndarray:
+    return stencil.cells[np.arange(len(stencil.cells)), stencil.weights.argmax(1)]
+
+
+def _sea_routes(domain: Geometry) -> Any:
+    """A sparse graph of the steps between sea cells: straight, or diagonal past an open corner."""
+    from scipy.sparse import coo_array
+
+    numbers = np.arange(domain.sea.size).reshape(domain.shape)
+    faces = [open_faces(domain, axis) for axis in range(numbers.ndim)]
+    steps = [(own, numbers, np.roll(numbers, -1, axis), 1.0) for axis, own in enumerate(faces)]
+    if len(faces) == 2:
+        square = faces[0] & np.roll(faces[0], -1, 1) & faces[1]
+        steps.append((square, numbers, np.roll(numbers, (-1, -1), (0, 1)), math.sqrt(2)))
+        steps.append((square, steps[0][2], steps[1][2], math.sqrt(2)))
+    edges = [
+        (start[own], end[own], np.full(own.sum(), length)) for own, start, end, length in steps
+    ]
+    starts, ends, lengths = map(np.concatenate, zip(*edges, strict=True))
+    return coo_array((lengths, (starts, ends)), (numbers.size, numbers.size))

@@ -1,4 +1,7 @@
-"""Distances between two sets of samples, (n, ...) and (m, ...), with Euclidean cost."""
+"""Distances between two sets of samples, (n, ...) and (m, ...), with Euclidean cost.
+
+Land, which is NaN in every sample of both, is left out.
+"""
 
 from typing import Any
 
@@ -11,9 +14,12 @@ def _points(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
     first, second = np.asarray(first, np.float64), np.asarray(second, np.float64)
     if first.shape[1:] != second.shape[1:] or not (first.size and second.size):
         raise InputError(f"samples of shapes {first.shape} and {second.shape} cannot be compared")
-    if not (np.isfinite(first).all() and np.isfinite(second).all()):
+    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    sea = ~(np.isnan(first).all(0) & np.isnan(second).all(0))
+    first, second = first[:, sea], second[:, sea]
+    if not (sea.any() and np.isfinite(first).all() and np.isfinite(second).all()):
         raise InputError("cannot compare samples that are not finite")
-    return first.reshape(len(first), -1), second.reshape(len(second), -1)
+    return first, second
 
 
 def energy_distance(first: Any, second: Any) -> float:

@@ -38,7 +38,7 @@ def predictive_residuals(
     key = jax.random.key(0) if key is None else key
     model = chosen_record(model, record)
     window, _ = as_record(model, observations, inputs, errors=errors, times=times)
-    sample = np.asarray(model.flatten(sample), float_type())
+    sample = np.asarray(model.imported(sample), float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):
         raise InputError(f"the sample has shape {sample.shape}, not {expected}")
     return np.asarray(jax.jit(reading_scores)(key, model, sample, window), np.float64)

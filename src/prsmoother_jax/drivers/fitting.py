@@ -161,5 +161,5 @@ def set_up(
 
 def choose_family(model: Model, name: str, network: Network | None, length: int) -> Family:
     """The family `name`, with networks sized for the model."""
-    layout = Layout(model.geometry, model.state_shape)
+    layout = Layout.of(model)
     return Family(name, with_sizes(network or Network(), layout, length), layout, length)

@@ -15,7 +15,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import for_records, learned_leaves, with_values
 from prsmoother_jax.model.rollout import random_rollout, step_keys, unit_errors
 from prsmoother_jax.model.stepper import with_sound_integrator
-from prsmoother_jax.model.window import as_inputs, check_count
+from prsmoother_jax.model.window import as_inputs, check_count, without_positions
 from prsmoother_jax.records.time_axis import extend_axis, model_times, place_on_grid
 from prsmoother_jax.results.labels import labelled_forecast
 from prsmoother_jax.results.posterior import Posterior
@@ -89,7 +89,7 @@ def forecast(
 def _forecast(
     key: jax.Array, model: Model, past: Posterior, count: int, inputs: Any, times: Any
 ) -> Posterior:
-    samples = np.asarray(model.flatten(past.samples))
+    samples = np.asarray(model.imported(past.samples))
     time_axis = samples.ndim - len(model.state_shape) - 1
     if time_axis not in (1, 2) or samples.shape[time_axis + 1 :] != model.state_shape:
         raise InputError(f"samples of shape {samples.shape} are not of states {model.state_shape}")
@@ -106,7 +106,7 @@ def _forecast(
             continue_paths(key, model, state, row, past.parameters) for key, state, row in each
         ]
         ahead = jax.tree.map(lambda *fields: np.stack(fields), *parts)
-    moments = map(model.unflatten, (ahead.mean, ahead.std, ahead.samples))
+    moments = map(model.exported, (ahead.mean, ahead.std, ahead.samples))
     ahead = Posterior(*moments, ok=ahead.ok, time=time, parameters=past.parameters)
     return labelled_forecast(ahead, model, past, samples.shape[time_axis])
 
@@ -149,6 +149,7 @@ def _later_rows(
         if (np.diff(clock) <= 0).any():
             raise InputError("the times of a forecast must increase from the posterior's last")
     known: dict[str, Any] = {"errors": unit_errors(model), "record": record}
+    inputs = without_positions(model, inputs, (*windows, count))
     rows = as_inputs(
         model, inputs, (*windows, count), times=None if clock is None else clock[:-1], **known
     )

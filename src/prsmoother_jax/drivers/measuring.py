@@ -62,7 +62,7 @@ def training_step(
     check_count("num_windows", num_windows)
     check_count("length", length)
     design = choose_family(model, family, network, length)
-    shapes = (model.state_shape, model.observation_shape, (len(model.inputs),))
+    shapes = (model.state_shape, model.observation_shape, (model.columns.features,))
     scaling = Scaling(*(np.ones(shape, float_type()) for shape in shapes for _ in range(2)))
     weights = jax.eval_shape(
         lambda: new_smoother(jax.random.key(0), model, design, scaling).weights
@@ -75,7 +75,8 @@ def training_step(
     state = jax.eval_shape(functools.partial(start_optimizer, "adam"), packed)
 
     def batch() -> Batch:
-        window = Window(*(jnp.zeros((num_windows, length, *shape)) for shape in shapes[1:]))
+        parts = (model.observation_shape, (model.columns.width,))
+        window = Window(*(jnp.zeros((num_windows, length, *shape)) for shape in parts))
         keys = jnp.zeros((num_windows, 2), np.uint32)
         return Batch(keys, window, None, jnp.zeros(num_windows, bool), None)
 

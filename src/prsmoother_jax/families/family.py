@@ -32,6 +32,12 @@ class Family:
     def __post_init__(self) -> None:
         if self.name not in FAMILIES:
             raise InputError(f"the family must be one of {', '.join(FAMILIES)}, not {self.name!r}")
+        if self._paper and self.layout.domain:
+            raise InputError(
+                "the paper's networks are periodic; walls and land need the tuned preset"
+            )
+        if self._paper and self.layout.projects and not self._grid:
+            raise InputError("the paper's networks need observations on the state's own cells")
         stride, on_ring = self.network.stride or 1, self.layout.geometry == "ring"
         if stride > 1 and (self._paper or not on_ring or self.layout.shape[0] % stride):
             raise InputError("network.stride needs the tuned preset, and a ring that it divides")
@@ -55,6 +61,12 @@ class Family:
         return self.layout.geometry == "grid"
 
     @property
+    def _has_splines(self) -> bool:
+        return (
+            self.layout.size <= MAX_SPLINE_SIZE and not self._grid and bool(self.layout.sea.all())
+        )
+
+    @property
     def _sizes(self) -> Any:
         return self.network  # No size is None here, which its type cannot say.
 
@@ -65,8 +77,7 @@ class Family:
     @property
     def learns_density_from_simulations(self) -> bool:
         """Not so for large tuned flows, whose loss a few far-off entries would swamp."""
-        small = self.layout.size <= MAX_SPLINE_SIZE and not self._grid
-        return self._has_flow and (self._paper or small)
+        return self._has_flow and (self._paper or self._has_splines)
 
     @property
     def encoder(self) -> nn.Module:
@@ -93,7 +104,7 @@ class Family:
             return RealNVP(layout, sizes.flow_depth, width, 2 * sizes.width, self._dtype)
         if self._grid:
             return GridFlow(layout, sizes.patch, sizes.flow_depth)
-        if layout.size <= MAX_SPLINE_SIZE:
+        if self._has_splines:
             return SplineFlow(layout, sizes.flow_depth, 2 * sizes.width)
         return LocalFlow(layout, sizes.flow_depth)
 

@@ -11,8 +11,9 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.model import distributions
 from prsmoother_jax.model.bounds import TINY, confine, log_slope, release
 from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.geometry import Geometry, fill_land
 from prsmoother_jax.model.parameters import float_type, resolve
-from prsmoother_jax.model.priors import Normal, Prior
+from prsmoother_jax.model.priors import Normal, PartlyKnown, Prior
 from prsmoother_jax.model.pytrees import hashable, pytree, static
 from prsmoother_jax.model.sensor import HALF_LOG_TWO_PI
 
@@ -124,7 +125,7 @@ class Distributed(_Bounded):
 
 
 @pytree
-class Truncated(_Bounded):
+class Truncated(_Bounded, PartlyKnown):
     """Independent Gaussian entries, some `known`, and some `cut` off below zero."""
 
     mean: Any
@@ -132,18 +133,23 @@ class Truncated(_Bounded):
     shape: tuple[int, ...] = static()
     known: Any = static()
     cut: Any = static()
+    coasts: Geometry | None = static(default=None)
+
+    @property
+    def _cut(self) -> np.ndarray:
+        return fill_land(self.coasts, np.broadcast_to(self.cut, self.shape), False)
 
     def _bounds(self) -> tuple[Any, Any]:
-        return np.where(self.cut, 0.0, -np.inf), np.inf
+        return np.where(self._cut, 0.0, -np.inf), np.inf
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
-        return resolve(self.mean), jnp.where(np.asarray(self.known), 1.0, resolve(self.scale))
+        return self._mean, jnp.where(self._held, 1.0, resolve(self.scale))
 
     def _quantile(self, draw: jax.Array) -> jax.Array:
         """The value that is as far into this distribution as `draw` is into a standard normal."""
         mean, scale = self._moments()
         kept = mean - scale * ndtri(jnp.clip(ndtr(-draw) * ndtr(mean / scale), TINY, 1 - 1e-7))
-        return jnp.where(np.asarray(self.cut), jnp.maximum(kept, TINY), mean + scale * draw)
+        return jnp.where(self._cut, jnp.maximum(kept, TINY), mean + scale * draw)
 
     def _centre_and_width(self) -> tuple[Any, Any]:
         ones = jnp.ones(self.shape)
@@ -151,19 +157,19 @@ class Truncated(_Bounded):
         return centre, (high - low) / 2
 
     def place(self, latent: jax.Array) -> jax.Array:
-        return jnp.where(np.asarray(self.known), resolve(self.mean), super().place(latent))
+        return self._pinned(super().place(latent))
 
     def locate(self, state: jax.Array) -> jax.Array:
-        return jnp.where(np.asarray(self.known), resolve(self.mean), super().locate(state))
+        return self._pinned(super().locate(state))
 
     def _terms(self, values: jax.Array) -> jax.Array:
         mean, scale = self._moments()
         terms = -0.5 * ((values - mean) / scale) ** 2 - jnp.log(scale) - HALF_LOG_TWO_PI
-        return terms - jnp.where(np.asarray(self.cut), log_ndtr(mean / scale), 0.0)
+        return terms - jnp.where(self._cut, log_ndtr(mean / scale), 0.0)
 
     def log_prob(self, state: jax.Array) -> jax.Array:
-        terms = jnp.where(np.asarray(self.cut) & (state <= 0), -jnp.inf, self._terms(state))
-        return jnp.sum(jnp.where(np.asarray(self.known), 0.0, terms))
+        terms = jnp.where(self._cut & (state <= 0), -jnp.inf, self._terms(state))
+        return jnp.sum(jnp.where(self._held, 0.0, terms))
 
     def latent_log_prob(self, latent: jax.Array) -> jax.Array:
         bounds = self._bounds()
@@ -171,7 +177,7 @@ class Truncated(_Bounded):
 
     def sample(self, key: jax.Array) -> jax.Array:
         state = self._quantile(jax.random.normal(key, self.shape, float_type()))
-        return jnp.where(np.asarray(self.known), resolve(self.mean), state)
+        return self._pinned(state)
 
     def kept_positive(self, positive: np.ndarray) -> Prior:
         return self

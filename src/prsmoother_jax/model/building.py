@@ -14,7 +14,10 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.composed_noise import BySensor, as_noise, named_parts, noise_parts
 from prsmoother_jax.model.custom_noise import Custom
+from prsmoother_jax.model.dry_land import finite_on_land
 from prsmoother_jax.model.frozen import blank, blank_key, call_with_inputs, freeze
+from prsmoother_jax.model.geometry import as_domain, check_same_cells
+from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise import Gaussian, Scaled
 from prsmoother_jax.model.parameters import (
     Fixed,
@@ -35,13 +38,12 @@ from prsmoother_jax.model.pytrees import (
     replace,
 )
 from prsmoother_jax.model.sensor import Context, Noise, Varying, check_broadcasts
+from prsmoother_jax.model.stations import Stations, Tracks
 from prsmoother_jax.model.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior
 
 if TYPE_CHECKING:
     from prsmoother_jax.model.model import Model
-
-_GEOMETRY_RANKS = {"vector": None, "ring": (1, 2), "grid": (2, 3)}
 
 
 def build(model: "Model") -> None:
@@ -57,6 +59,7 @@ def build(model: "Model") -> None:
     if not isinstance(model.spin_up, int) or model.spin_up < 0:
         raise InputError(f"spin_up must be a whole number of steps, not {model.spin_up!r}")
     _settle_state(model)
+    _settle_positions(model)
     _settle_process_noise(model)
     _settle_observation_noise(model)
     _trace(model)
@@ -69,6 +72,13 @@ def run_step(
     model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
 ) -> tuple[jax.Array, Any]:
     """The user's `step` on a flat state, and the root of the noise that it adds itself, if any."""
+    run = functools.partial(_step, model)
+    return finite_on_land(model.domain, run, params, state, inputs, span)
+
+
+def _step(
+    model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
+) -> tuple[jax.Array, Any]:
     step: Any = model.step
     arguments, root = (resolve(params), model.unflatten(state)), None
     if model.continuous or getattr(step, "stochastic", False):
@@ -86,6 +96,12 @@ def run_observe(
     model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
 ) -> jax.Array:
     """The user's `observe` on a flat state. Named parts are laid out in the order of `sensors`."""
+    if isinstance(model.observe, Stations | Tracks):
+        return _call(model.observe, params, state, inputs[model.position_columns])
+    return finite_on_land(model.domain, functools.partial(_observe, model), params, state, inputs)
+
+
+def _observe(model: "Model", params: PyTree, state: jax.Array, inputs: jax.Array) -> jax.Array:
     seen = _call(model.observe, resolve(params), model.unflatten(state), inputs)
     named = by_name(seen) or {}
     if named and set(named) == set(model.sensors or ()):
@@ -139,12 +155,10 @@ def _settle_state(model: "Model") -> None:
     prior = model.prior if isinstance(model.prior, Prior) else JoinedPrior.of(model.prior)
     assign(model, prior=prior, structure=getattr(prior, "structure", None))
     shape, positive = prior.shape, model.positive
-    if model.geometry not in _GEOMETRY_RANKS:
-        raise InputError(f"geometry must be vector, ring or grid, not {model.geometry!r}")
     if model.structure is not None and model.geometry != "vector":
         raise InputError(f"a {model.geometry} state is one array; put its variables on a last axis")
-    if (ranks := _GEOMETRY_RANKS[model.geometry]) and len(shape) not in ranks:
-        raise InputError(f"a {model.geometry} state has {ranks[0]} or {ranks[1]} axes, not {shape}")
+    assign(model, domain=as_domain(model.geometry, shape))
+    assign(model, prior=prior.within(model.domain))
     if model.states is not None and len(model.states) != math.prod(shape):
         raise InputError(f"{len(model.states)} states are named, but the state has shape {shape}")
     if np.asarray(positive).dtype.kind == "U":
@@ -158,7 +172,14 @@ def _settle_state(model: "Model") -> None:
     check_broadcasts(np.asarray(positive), shape, "positive")
     assign(model, positive=hashable(positive))
     if model.positive:
-        assign(model, prior=prior.kept_positive(np.broadcast_to(positive, shape)))
+        assign(model, prior=model.prior.kept_positive(np.broadcast_to(positive, shape)))
+
+
+def _settle_positions(model: "Model") -> None:
+    if isinstance(model.observe, Stations | Tracks):
+        check_same_cells(model.observe.geometry, model.domain, "observe")
+    if isinstance(model.observe, Tracks):
+        assign(model, inputs=tuple(dict.fromkeys(model.inputs + model.observe.inputs)))
 
 
 def _settle_process_noise(model: "Model") -> None:
@@ -170,6 +191,9 @@ def _settle_process_noise(model: "Model") -> None:
             "process_noise is added once a step, however long it is; for uneven times use "
             "sde(drift, diffusion) as the step"
         )
+    if isinstance(noise, MaternNoise):
+        check_same_cells(noise.geometry, model.domain, "the process noise")
+        return
     named = named_parts(noise)
     if named is None and isinstance(noise, Gaussian | JoinedNoise | None):
         return
@@ -182,9 +206,9 @@ def _settle_process_noise(model: "Model") -> None:
         parts = structure.fields(noise, "process_noise")
     if structure is None or not all(isinstance(part, Gaussian | None) for part in parts):
         raise InputError(
-            "process_noise must be None or noise.Gaussian(scale), or one of those for each field "
-            "of a structured state; for noise that varies, the scale is a function such as "
-            "lambda params, x: 0.1 * x"
+            "process_noise must be None or noise.Gaussian(scale), one of those for each field of a "
+            "structured state, or noise.Matern; for noise that varies, the scale is a function "
+            "such as lambda params, x: 0.1 * x"
         )
     assign(
         model, process_noise=JoinedNoise(dict(zip(structure.names, parts, strict=True)), structure)

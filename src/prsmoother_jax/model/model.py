@@ -14,9 +14,12 @@ from prsmoother_jax.model.bounds import TINY
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.composed_noise import Censored, Wrapped, noise_parts
 from prsmoother_jax.model.frozen import Frozen
+from prsmoother_jax.model.geometry import Geometry, fill_land
+from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
 from prsmoother_jax.model.pytrees import PyTree, derived, is_concrete, pytree, static
 from prsmoother_jax.model.sensor import Context, Noise
+from prsmoother_jax.model.stations import Stations, Tracks
 from prsmoother_jax.model.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, Structure
 from prsmoother_jax.model.transition import Transition
@@ -30,17 +33,20 @@ class Model:
 
     Args:
         step: `(params, state) -> state`, one observation interval later. Pure and jittable.
-        observe: `(params, state) -> observation`, without noise or bias.
+        observe: `(params, state) -> observation`, without noise or bias. `stations` and `tracks`
+            make one for sensors that are not on the cells.
         prior: The distribution of a record's first state, whose shape is the state's. A pytree of
             priors gives a state, and results, of that structure.
         observation_noise: One of `noise`; a function `(params, prediction) -> distribution`; or a
             dictionary of those by sensor.
-        process_noise: `noise.Gaussian`, added after each step, or None if deterministic. A
-            structured state may have one, or None, for each field.
+        process_noise: `noise.Gaussian` or `noise.Matern`, added after each step, or None if
+            deterministic. A structured state may have a Gaussian, or None, for each field.
         params: Any pytree, handed to `step` and `observe`. It may hold Equinox or Flax modules.
         bias: Added to the output of `observe`. It broadcasts to the observation.
-        geometry: "vector" for any shape, "ring" for (sites[, channels]) or "grid" for
-            (rows, columns[, channels]). The last two are periodic and share network weights.
+        geometry: "vector" for any shape, or a `Geometry` for a field (*cells[, variables]), whose
+            cells share network weights. "ring" and "grid" stand for one and two axes that wrap,
+            "line" and "basin" for ones that do not, and "channel" for columns that wrap. The
+            functions see zero on land, and what they return there is dropped.
         inputs: Names of known time-varying inputs. If there are any, each function may take them
             as a third argument (len(inputs),). Row t's input drives the step from t to t + 1. One
             called "time" is the record's own time.
@@ -66,7 +72,7 @@ class Model:
     process_noise: Any = None
     params: PyTree = dataclasses.field(default_factory=dict)
     bias: Any = None
-    geometry: str = static(default="vector")
+    geometry: str | Geometry = static(default="vector")
     inputs: tuple[str, ...] = static(default=())
     sensors: tuple[str, ...] | None = static(default=None)
     errors: tuple[str | None, ...] = static(default=())
@@ -78,6 +84,7 @@ class Model:
     symmetry: Callable[[jax.Array, jax.Array], jax.Array] | None = static(default=None)
     sensor_mask: Any = None
     # What building the model finds out.
+    domain: Geometry | None = derived(default=None)  # The cells, unless the state is a vector.
     structure: Structure | None = derived(default=None)
     observation_shape: tuple[int, ...] = derived(default=())
     columns: Columns = derived(default=Columns(0, 0, 0, 0, 0, 0))
@@ -135,6 +142,32 @@ class Model:
         varies = self.process_noise is not None and self.process_noise.varies
         return not (varies or self.positive or getattr(self.step, "stochastic", False))
 
+    @property
+    def reads_cells(self) -> bool:
+        """Whether the observation is itself a field on the cells."""
+        if self.domain is None or isinstance(self.observe, Stations | Tracks):
+            return False
+        return self.observation_shape[: len(self.domain.shape)] == self.domain.shape
+
+    @property
+    def position_columns(self) -> np.ndarray:
+        """Which of the `inputs` say where moving sensors are."""
+        if not isinstance(self.observe, Tracks):
+            return np.zeros(0, int)
+        places = {name: place for place, name in enumerate(self.inputs)}
+        return np.array([places[name] for name in self.observe.inputs])
+
+    def sea_readings(self, values: Any, filler: Any = np.nan) -> Any:
+        """`values` (*observation), with `filler` for any cells of land."""
+        return fill_land(self.domain if self.reads_cells else None, values, filler)
+
+    def readable(self, values: jax.Array, inputs: Any, filler: float = np.nan) -> jax.Array:
+        """`sea_readings`, with `filler` too for moving sensors that can read nothing just now."""
+        if not isinstance(self.observe, Tracks):
+            return self.sea_readings(values, filler)
+        fault = self.observe.locate(jnp.asarray(inputs)[self.position_columns]).fault
+        return jnp.where(fault > 0, filler, values.T).T
+
     def flatten(self, states: PyTree) -> Any:
         """Structured states with any leading axes, as (..., *state_shape)."""
         if self.structure is None or hasattr(states, "shape"):
@@ -145,6 +178,20 @@ class Model:
         """Invert `flatten`."""
         return states if self.structure is None else self.structure.unflatten(states)
 
+    def exported(self, states: Any) -> PyTree:
+        """States (..., *state_shape) as users get them: in their structure, and NaN on land."""
+        return self.unflatten(self._with_land(states, np.nan))
+
+    def imported(self, states: PyTree) -> Any:
+        """Invert `exported`."""
+        return self._with_land(self.flatten(states), 0.0)
+
+    def _with_land(self, states: Any, value: float) -> Any:
+        leading = np.ndim(states) - len(self.state_shape)
+        if np.shape(states)[leading:] != self.state_shape:  # The caller says what is wrong.
+            return states
+        return fill_land(self.domain, states, value, leading)
+
     def of_record(self, inputs: Any) -> "Model":
         """The model with its values for the record that a row of `inputs` belongs to."""
         if inputs is None or not any(leaf.records for leaf in learned_leaves(self).values()):
@@ -152,10 +199,10 @@ class Model:
         return of_record(self, inputs[-1].astype(int))
 
     def admissible(self, state: jax.Array) -> jax.Array:
-        """`state`, with any positive entry that is not raised to just above zero."""
-        if not self.positive:
-            return state
-        return jnp.where(np.asarray(self.positive), jnp.maximum(state, TINY), state)
+        """`state`, with each positive entry at least just above zero, and land at zero."""
+        if self.positive:
+            state = jnp.where(np.asarray(self.positive), jnp.maximum(state, TINY), state)
+        return fill_land(self.domain, state)
 
     def context(self, state: jax.Array, inputs: jax.Array) -> Context:
         """What a noise may depend on, given one state and one row of `inputs`."""
@@ -168,21 +215,39 @@ class Model:
         """One noise-free step of one state."""
         return self.admissible(self._run(0, state, inputs)[0])
 
-    def transition(self, state: jax.Array, inputs: jax.Array) -> Transition:
-        """The distribution of the state after one step."""
-        forecast, root = self._run(0, state, inputs)
-        noise = self.of_record(inputs).process_noise
-        if isinstance(noise, JoinedNoise):
-            root = noise.root(self.context(state, inputs))
-        elif noise is not None:
-            noise = noise.at(self.context(state, inputs)) if noise.varies else noise
-            diagonal = noise.covariance is None
-            root = noise.spread(state.shape).ravel() if diagonal else noise.factor(state.shape)
+    def transition(self, state: jax.Array, inputs: jax.Array, root: Any = None) -> Transition:
+        """The distribution of the state after one step. `root` saves a call of `noise_root`."""
+        forecast, own = self._run(0, state, inputs)
+        if root is None:
+            root = self.noise_root(state, inputs) if own is None else self._sea_root(own)
         return Transition(self.admissible(forecast), root, self.positive)
+
+    def noise_root(self, state: jax.Array, inputs: jax.Array) -> Any:
+        """`Transition.root` for the `process_noise`."""
+        noise = self.of_record(inputs).process_noise
+        if noise is None or isinstance(noise, JoinedNoise):
+            return noise and noise.root(self.context(state, inputs))
+        noise = noise.at(self.context(state, inputs)) if noise.varies else noise
+        if isinstance(noise, MaternNoise):
+            return noise.root(state.shape)
+        if noise.covariance is None:
+            return self._sea_root(noise.spread(state.shape).ravel())
+        noise = noise.apart(self._land) if self._land.any() else noise
+        return self._sea_root(noise.factor(state.shape))
+
+    @property
+    def _land(self) -> np.ndarray:
+        return fill_land(self.domain, np.zeros(self.state_shape, bool), True).ravel()
+
+    def _sea_root(self, root: jax.Array) -> jax.Array:
+        land = self._land
+        if not land.any():
+            return root
+        return jnp.where(land if root.ndim == 1 else land[:, None] | land, 0.0, root)
 
     def predict(self, state: jax.Array, inputs: jax.Array | None = None) -> jax.Array:
         """The noise-free observation of one state, bias included."""
-        predicted = self._run(1, state, inputs)
+        predicted = self.readable(self._run(1, state, inputs), inputs, 0.0)
         return predicted if self.bias is None else predicted + resolve(self.of_record(inputs).bias)
 
     def sensor(self, state: jax.Array, inputs: jax.Array) -> tuple[Noise, jax.Array]:
@@ -197,7 +262,9 @@ class Model:
     ) -> jax.Array:
         """log p(one step's readings | state)."""
         noise, predicted = self.sensor(state, inputs)
-        return noise.log_prob(observed, predicted)
+        if isinstance(self.observe, Tracks):  # Traced readings with no position were not refused.
+            predicted = jnp.where(jnp.isnan(observed), predicted, self.readable(predicted, inputs))
+        return noise.log_prob(self.sea_readings(observed), predicted)
 
     def _run(self, which: int, state: jax.Array, inputs: jax.Array | None) -> Any:
         state = self.admissible(jnp.asarray(state))

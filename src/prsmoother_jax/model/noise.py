@@ -103,6 +103,13 @@ class Gaussian(Scaled):
             return super().spread(shape)
         return super().spread(shape) * jnp.sqrt(jnp.diag(self.covariance)).reshape(shape)
 
+    def apart(self, entries: np.ndarray) -> Self:
+        """With these `entries` independent of the rest, whose own distribution is unchanged."""
+        if self.covariance is None:
+            return self
+        either = entries.ravel()[:, None] | entries.ravel()
+        return replace(self, covariance=jnp.where(either, jnp.eye(entries.size), self.covariance))
+
     def factor(self, shape: tuple[int, ...]) -> jax.Array:
         """The lower Cholesky factor (n, n) of the covariance."""
         scale = super().spread(shape).ravel()

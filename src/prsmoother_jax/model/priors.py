@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import Geometry, fill_land, land_of
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.parameters import as_float, float_type, resolve
-from prsmoother_jax.model.pytrees import assign, derived, hashable, pytree, static
+from prsmoother_jax.model.pytrees import assign, derived, hashable, pytree, replace, static
 from prsmoother_jax.model.sensor import (
     HALF_LOG_TWO_PI,
     as_scale,
@@ -23,6 +24,7 @@ class Prior:
 
     Methods search over a *latent* that is free to take any value, and `place` maps it, entry by
     entry, to a state. For a Gaussian prior the two are the same, unless an entry is known.
+    Land is known to be zero, and its latent is a standard normal value that nothing depends on.
     """
 
     shape: tuple[int, ...]
@@ -87,6 +89,14 @@ class Prior:
             return standard_log_prob(draw)
         return self.latent_log_prob(self.from_standard(draw)) + self.log_det()
 
+    def within(self, domain: Geometry | None) -> "Prior":
+        """This prior for a model on `domain`, which leaves out its land."""
+        if domain is not None and domain.land is not None:
+            raise InputError(
+                "the prior of a state with land must be priors.Normal or priors.Matern"
+            )
+        return self
+
     def kept_positive(self, positive: np.ndarray) -> "Prior":
         """This prior, with no weight at or below zero in the `positive` entries."""
         raise InputError(
@@ -95,8 +105,31 @@ class Prior:
         )
 
 
+class PartlyKnown(Prior):
+    """A prior with a `mean`, at which the entries that are `known` stay. Land stays at zero."""
+
+    mean: Any
+    known: Any
+    coasts: Geometry | None  # The model's domain, if it has land.
+
+    @property
+    def _held(self) -> np.ndarray:
+        return fill_land(self.coasts, np.broadcast_to(self.known, self.shape), True)
+
+    @property
+    def _mean(self) -> jax.Array:
+        land = land_of(self.coasts, len(self.shape))
+        return resolve(self.mean) if land is None else jnp.where(land, 0.0, resolve(self.mean))
+
+    def _pinned(self, values: jax.Array) -> jax.Array:
+        return jnp.where(self._held, self._mean, values) if self._held.any() else values
+
+    def within(self, domain: Geometry | None) -> Prior:
+        return replace(self, coasts=None if domain is None or domain.land is None else domain)
+
+
 @pytree
-class Normal(Prior):
+class Normal(PartlyKnown):
     """A Gaussian prior.
 
     Args:
@@ -111,6 +144,7 @@ class Normal(Prior):
     shape: tuple[int, ...] = static(default=None)
     covariance: Any = None
     known: Any = derived(default=False)
+    coasts: Geometry | None = derived(default=None)
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, dict) or isinstance(self.scale, dict):
@@ -137,30 +171,28 @@ class Normal(Prior):
     def _spread(self) -> Gaussian:
         spread = object.__new__(Gaussian)
         # A known entry's latent is a standard normal value that nothing depends on.
-        scale = jnp.where(np.asarray(self.known), 1.0, self.scale) if self.known else self.scale
+        scale = self.scale if self.plain else jnp.where(self._held, 1.0, resolve(self.scale))
         assign(spread, scale=scale, covariance=self.covariance)
-        return spread
+        return spread if self.plain else spread.apart(self._held)
 
     @property
     def plain(self) -> bool:
-        return not self.known
+        return not (self.known or self.coasts)
 
     def place(self, latent: jax.Array) -> jax.Array:
-        return (
-            jnp.where(np.asarray(self.known), resolve(self.mean), latent) if self.known else latent
-        )
+        return self._pinned(latent)
 
     def locate(self, state: jax.Array) -> jax.Array:
-        return Normal.place(self, state)
+        return self._pinned(state)
 
     def from_standard(self, draw: jax.Array) -> jax.Array:
-        return resolve(self.mean) + self._spread().colour(draw)
+        return self._mean + self._spread().colour(draw)
 
     def to_standard(self, latent: jax.Array) -> jax.Array:
-        return self._spread().whiten(latent - resolve(self.mean))
+        return self._spread().whiten(latent - self._mean)
 
     def log_prob(self, state: jax.Array) -> jax.Array:
-        known = int(np.broadcast_to(self.known, self.shape).sum())
+        known = int(self._held.sum())
         return self.latent_log_prob(self.locate(state)) + known * HALF_LOG_TWO_PI
 
     def kept_positive(self, positive: np.ndarray) -> Prior:
@@ -171,7 +203,7 @@ class Normal(Prior):
             return self
         if self.covariance is not None:
             return super().kept_positive(positive)
-        return Truncated(self.mean, self.scale, self.shape, self.known, hashable(cut))
+        return Truncated(self.mean, self.scale, self.shape, self.known, hashable(cut), self.coasts)
 
     def log_det(self) -> jax.Array:
         if self.covariance is None:

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import fill_land
+from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import chosen_record, float_type
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
-from prsmoother_jax.model.window import Window, as_inputs, check_count
+from prsmoother_jax.model.window import Window, as_inputs, check_count, without_positions
 
 # (previous state, its transition, this step's context) -> (next state, anything to keep)
 Steer = Callable[[jax.Array, Transition, PyTree], tuple[jax.Array, PyTree]]
@@ -26,10 +28,13 @@ def steered_rollout(
 
     Returns the states (time, *state) and what `steer` kept (time - 1, ...).
     """
+    first, root = fill_land(model.domain, first), None
+    if isinstance(model.process_noise, MaternNoise) and not model.process_noise.varies:
+        root = model.noise_root(first, inputs[0])  # XLA would work it out again at every step.
 
     def advance(state: jax.Array, row: PyTree) -> tuple[jax.Array, PyTree]:
         step_inputs, context = row
-        following, kept = steer(state, model.transition(state, step_inputs), context)
+        following, kept = steer(state, model.transition(state, step_inputs, root), context)
         return following, (following, kept)
 
     _, (states, kept) = jax.lax.scan(advance, first, (inputs[:-1], contexts))
@@ -90,11 +95,12 @@ def rollout(
     first = jnp.asarray(model.flatten(initial_state), float_type())
     if first.shape != model.state_shape:
         raise InputError(f"the state has shape {first.shape}, not {model.state_shape}")
+    inputs = without_positions(model, inputs, (length,))
     inputs = as_inputs(model, inputs, (length,), times=times, errors=unit_errors(model))
-    model = with_sound_integrator(model, inputs, first[None])
+    model = with_sound_integrator(model, inputs, fill_land(model.domain, first)[None])
     if key is None:
-        return model.unflatten(shocked_rollout(model, first, inputs, None))
-    return model.unflatten(random_rollout(key, model, first, inputs))
+        return model.exported(shocked_rollout(model, first, inputs, None))
+    return model.exported(random_rollout(key, model, first, inputs))
 
 
 def unit_errors(model: Model) -> np.ndarray | None:
@@ -112,7 +118,7 @@ def window_log_joint(model: Model, states: Any, window: Window) -> jax.Array:
     states = jnp.asarray(model.flatten(states), float_type())
     if states.shape != (expected := (len(window.observations), *model.state_shape)):
         raise InputError(f"the states have shape {states.shape}, not {expected}")
-    model = model.of_record(window.inputs[0])
+    model, states = model.of_record(window.inputs[0]), model.imported(states)
     total = model.prior.log_prob(states[0]) + log_likelihood(model, states, window)
     if not model.noisy:
         return total

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import fill_land
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, for_records
 from prsmoother_jax.model.pytrees import is_concrete
@@ -28,7 +29,7 @@ def draw_start(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
     start_key, noise_key = jax.random.split(key)
     prior = model.of_record(inputs).prior
     state = prior.sample(start_key) if model.start is None else model.start(start_key)
-    state = jnp.asarray(model.flatten(state), float_type())
+    state = fill_land(model.domain, jnp.asarray(model.flatten(state), float_type()))
     if not model.spin_up:
         return state
     held = jnp.broadcast_to(inputs, (model.spin_up + 1, len(inputs)))
@@ -45,11 +46,11 @@ def draw_states(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
 def draw_observations(
     key: jax.Array, model: Model, states: jax.Array, inputs: jax.Array
 ) -> jax.Array:
-    """Noisy observations (time, *observation) of `states`, with no entry missing."""
+    """Noisy observations (time, *observation) of `states`, wherever anything can be read."""
 
     def one(key: jax.Array, state: jax.Array, inputs: jax.Array) -> jax.Array:
         noise, predicted = model.sensor(state, inputs)
-        return noise.sample(key, predicted).astype(state.dtype)
+        return model.readable(noise.sample(key, predicted).astype(state.dtype), inputs)
 
     return jax.vmap(one)(jax.random.split(key, len(states)), states, inputs)
 
@@ -87,7 +88,7 @@ def simulate(
     simulation = _simulate(jax.random.split(key, num_windows), model, inputs)
     if is_concrete(simulation):
         check_finite_states(simulation.states)
-    return simulation._replace(states=model.unflatten(simulation.states))
+    return simulation._replace(states=model.exported(simulation.states))
 
 
 def check_finite_states(states: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.fourier import apply_filter, radial_profile, wavenumbers
+from prsmoother_jax.model.geometry import Geometry, is_periodic
 from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.priors import Prior
 from prsmoother_jax.model.pytrees import assign, pytree, static
@@ -30,6 +31,13 @@ class FourierPrior(Prior):
 
     def log_det(self) -> jax.Array:
         return jnp.sum(jnp.log(self.mode_scales())) * math.prod(self.shape[2:])
+
+    def within(self, domain: Geometry | None) -> Prior:
+        if not is_periodic(domain):
+            raise InputError(
+                "a spectral prior would reach across walls and land; use priors.Matern"
+            )
+        return self
 
     def _check(self, *positive: str) -> None:
         if len(self.shape) not in (2, 3):

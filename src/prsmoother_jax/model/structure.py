@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import Geometry
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.priors import Prior
 from prsmoother_jax.model.pytrees import PyTree, path_name, pytree, replace, static
@@ -128,6 +129,9 @@ class JoinedPrior(Prior):
     def sample(self, key: jax.Array) -> jax.Array:
         pairs = zip(self.parts.values(), jax.random.split(key, len(self.parts)), strict=True)
         return jnp.concatenate([part.sample(key).ravel() for part, key in pairs])
+
+    def within(self, domain: Geometry | None) -> Self:
+        return replace(self, parts={name: part.within(domain) for name, part in self.parts.items()})
 
     def kept_positive(self, positive: np.ndarray) -> Self:
         pairs = zip(self.parts.items(), self.structure.split(positive), strict=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.bounds import TINY
+from prsmoother_jax.model.matern_root import MaternRoot
 from prsmoother_jax.model.noise import colour_by, whiten_by
 from prsmoother_jax.model.sensor import HALF_LOG_TWO_PI
 
@@ -21,20 +22,32 @@ class Transition:
     """
 
     forecast: jax.Array
-    root: Any  # Flat scales (d,), a lower Cholesky factor (d, d), or None for no noise.
+    root: Any  # Flat scales (d,), a lower Cholesky factor (d, d), a `MaternRoot`, or None.
     positive: Any = False
 
     @property
     def diagonal(self) -> jax.Array:
-        """Of the root (d,). An entry with zero here gets no shock of its own."""
+        """Of the root (d,), or an operator's spread. Where it is zero, there is no shock."""
+        if isinstance(self.root, MaternRoot):
+            return self.root.scale.ravel()
         if self.root is None:
             return jnp.zeros(self.forecast.size, self.forecast.dtype)
         return self.root if self.root.ndim == 1 else jnp.diag(self.root)
 
     @property
     def factor(self) -> jax.Array:
-        """The root as a matrix (d, d)."""
+        """The root as a matrix (d, d), which for an operator is not triangular."""
+        if isinstance(self.root, MaternRoot):
+            units = jnp.eye(self.forecast.size, dtype=self.forecast.dtype)
+            return jax.vmap(self.root.colour, out_axes=1)(units)
         return self.root if np.ndim(self.root) == 2 else jnp.diag(self.diagonal)
+
+    @property
+    def covariance(self) -> jax.Array:
+        """Of the noise (d, d)."""
+        if isinstance(self.root, MaternRoot):
+            return jax.vmap(self.root.colour)(self.factor)
+        return self.root @ self.root.T if np.ndim(self.root) == 2 else jnp.diag(self.diagonal**2)
 
     def spread(self, shape: tuple[int, ...]) -> jax.Array:
         """Each entry's standard deviation."""
@@ -45,12 +58,16 @@ class Transition:
 
     def colour(self, shock: jax.Array, *, transpose: bool = False) -> jax.Array:
         """The noise that a shock stands for."""
+        if isinstance(self.root, MaternRoot):
+            return self.root.colour(shock, transpose=transpose)
         if np.ndim(self.root) < 2:
             return self.diagonal.reshape(shock.shape) * shock
         return colour_by(self.root.T if transpose else self.root, shock)
 
     def whiten(self, noise: jax.Array) -> jax.Array:
         """Invert `colour`. Entries with no shock of their own give zero."""
+        if isinstance(self.root, MaternRoot):
+            return self.root.whiten(noise)
         if np.ndim(self.root) == 2:
             return whiten_by(self.root, noise)
         scale = self.diagonal.reshape(noise.shape)
@@ -59,6 +76,8 @@ class Transition:
     def at_least(self, floor: Any) -> "Transition":
         """With extra noise wherever an entry's own is below `floor` (d,)."""
         extra = jnp.maximum(floor - self.diagonal, 0)
+        if isinstance(self.root, MaternRoot):
+            return dataclasses.replace(self, root=self.root.rescaled(self.diagonal + extra))
         root = self.root + jnp.diag(extra) if np.ndim(self.root) == 2 else self.diagonal + extra
         return dataclasses.replace(self, root=root)
 
@@ -104,8 +123,11 @@ class Transition:
     def log_prob(self, state: jax.Array) -> jax.Array:
         """The log-density of the next `state`, over the entries that have any noise."""
         noisy = self.diagonal != 0
-        constant = jnp.log(jnp.abs(jnp.where(noisy, self.diagonal, 1.0))) + HALF_LOG_TWO_PI
-        total = -0.5 * jnp.sum(self.shock_to(state) ** 2) - jnp.sum(noisy * constant)
+        if isinstance(self.root, MaternRoot):
+            log_det = self.root.log_det()
+        else:
+            log_det = jnp.sum(jnp.log(jnp.abs(jnp.where(noisy, self.diagonal, 1.0))))
+        total = -0.5 * jnp.sum(self.shock_to(state) ** 2) - log_det - noisy.sum() * HALF_LOG_TWO_PI
         if not self.positive:
             return total
         applies, _, rate = self._log_normal()

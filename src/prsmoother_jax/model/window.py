@@ -12,6 +12,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.priors import EitherPrior, Prior
 from prsmoother_jax.model.pytrees import is_concrete, replace
+from prsmoother_jax.model.stations import NOWHERE, Tracks
 
 
 class Window(NamedTuple):
@@ -46,12 +47,31 @@ def as_array(values: Any, what: str = "observations") -> np.ndarray:
     return array
 
 
+def impossible_readings(model: Model, values: np.ndarray, inputs: Any) -> dict[str, np.ndarray]:
+    """For each reason to refuse a reading, which of `values` (..., *observation) it fits.
+
+    The positions of moving sensors are judged if their `inputs` (..., k) are not None.
+    """
+    reasons = model.observation_noise.impossible(values)
+    if isinstance(model.observe, Tracks) and inputs is not None:
+        for reason, where in model.observe.faults(inputs[..., model.position_columns]).items():
+            reasons = {reason: (where.T & ~np.isnan(values).T).T} | reasons
+    land = model.sea_readings(np.zeros(model.observation_shape, bool), True)
+    if land.any():  # Most likely the mask is upside down, which must not pass unnoticed.
+        reason = "that cell is land; make such readings NaN, or correct the geometry's land"
+        reasons = {reason: land & ~np.isnan(values)} | reasons
+    return reasons
+
+
 def check_support(
-    model: Model, observations: np.ndarray, row_name: Callable[[int], str] = "row {}".format
+    model: Model,
+    observations: np.ndarray,
+    inputs: Any = None,
+    row_name: Callable[[int], str] = "row {}".format,
 ) -> None:
     """Refuse readings ([window,] time, *observation) that the model's sensors cannot produce."""
     shape = model.observation_shape
-    for reason, where in model.observation_noise.impossible(observations).items():
+    for reason, where in impossible_readings(model, observations, inputs).items():
         if where.any():
             *window, row, sensor = np.argwhere(
                 where.reshape(*where.shape[: where.ndim - len(shape)], -1)
@@ -132,17 +152,46 @@ def _user_inputs(model: Model, inputs: Any, leading: tuple[int, ...], times: Any
         raise InputError(f"the model needs the inputs {', '.join(names)}")
     if is_concrete(inputs):
         inputs = as_array(inputs, "inputs")
-        if np.isnan(inputs).any():
-            index = tuple(np.argwhere(np.isnan(inputs))[0].tolist())
-            raise InputError(f"inputs must be known at every step, but index {index} is missing")
+    given, inputs = inputs.shape, flat_positions(model, inputs, len(leading))
+    arrays: Any = np if is_concrete((inputs, times)) else jnp
     if inputs.shape == leading:
         inputs = inputs[..., None]
     if clocked and inputs.shape == (*leading, len(names) - 1):
-        arrays: Any = np if is_concrete((inputs, times)) else jnp
         inputs = arrays.insert(inputs, names.index("time"), arrays.broadcast_to(times, leading), -1)
     if inputs.shape != (shape := (*leading, len(names))):
         raise InputError(f"inputs have shape {inputs.shape}, but {shape} is needed")
+    if len(columns := model.position_columns):
+        unplaced = np.isin(np.arange(len(names)), columns) & arrays.isnan(inputs)
+        inputs = arrays.where(unplaced, NOWHERE, inputs)
+    if is_concrete(inputs) and np.isnan(inputs).any():
+        index = tuple(np.argwhere(np.isnan(inputs))[0].tolist())[: len(given)]
+        raise InputError(f"inputs must be known at every step, but index {index} is missing")
     return inputs
+
+
+def flat_positions(model: Model, inputs: Any, leading: int) -> Any:
+    """`inputs`, unless they are positions (..., sensor, axes), which become their columns."""
+    if not isinstance(model.observe, Tracks) or inputs.ndim not in range(3, leading + 3):
+        return inputs
+    count, axes = len(model.observe.inputs), len(model.observe.geometry.shape)
+    # A stack's (window, time, k) could look the same, and then is left alone.
+    ambiguous = inputs.ndim == leading + 1 and inputs.shape[-1] == len(model.inputs)
+    if ambiguous or inputs.shape[-2:] != (count // axes, axes):
+        return inputs
+    return inputs.reshape(*inputs.shape[:-2], count)
+
+
+def without_positions(model: Model, inputs: Any, leading: tuple[int, ...]) -> Any:
+    """`inputs` for steps at which nothing is read, where positions may have been left out."""
+    count = len(model.position_columns)
+    if not count or model.position_columns.min() < len(model.inputs) - count:
+        return inputs
+    own = np.zeros((*leading, 0)) if inputs is None else jnp.asarray(inputs)
+    own = own[..., None] if own.shape == leading else own
+    others = model.inputs[:-count]
+    if own.shape[:-1] != leading or own.shape[-1] not in (len(others), len({*others} - {"time"})):
+        return inputs
+    return jnp.concatenate([own, np.full((*leading, count), NOWHERE)], -1)
 
 
 def _error_bars(model: Model, errors: Any, leading: tuple[int, ...]) -> Any:
@@ -178,9 +227,9 @@ def as_window(model: Model, observations: Any, inputs: Any = None, **known: Any)
             f"a window must have shape (time, *{shape}) with at least one step, "
             f"not {observations.shape}"
         )
-    if is_concrete(observations):
-        check_support(model, observations)
     inputs = as_inputs(model, inputs, observations.shape[:1], **known)
+    if is_concrete(observations):
+        check_support(model, observations, inputs if is_concrete(inputs) else None)
     return Window(jnp.asarray(observations), jnp.asarray(inputs))
 
 
@@ -212,6 +261,7 @@ def for_window(model: Model, window: Window, inside: Prior) -> Model:
     model = model.of_record(window.inputs[0])
     if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
         return model
+    inside = inside.within(model.domain)
     return replace(
         model, prior=EitherPrior(window.interior, inside, model.prior, model.state_shape)
     )

@@ -13,7 +13,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import steered_rollout
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.networks.interface import Guess, Scaling
+from prsmoother_jax.networks.interface import Guess, Layout, Scaling
 
 NUM_FEATURES = 6
 _NUDGE = 0.25  # The least share of the gap to the guess that a forward sweep closes at each step.
@@ -32,6 +32,17 @@ def data_pull(
         pushed = jax.jvp(misfit, (state,), (scale.astype(state.dtype),))[1]
     information = jnp.abs(pull_back(pushed)[0])
     return -pull_back(residual)[0] / (1 + information), information / (1 + information)
+
+
+def gridded_observations(
+    layout: Layout, model: Model, scaling: Scaling, window: Window
+) -> tuple[jax.Array, jax.Array]:
+    """What each frame alone says of the standardised state, and where: (time, *sites, channels)."""
+    wide = 100.0  # So broad a spread leaves the update to the data alone.
+    pull, gain = jax.vmap(data_pull, (None, None, None, 0, 0))(
+        model, scaling.state_loc, wide * scaling.state_scale, *window[:2]
+    )
+    return layout.by_site(wide * pull), layout.by_site(jax.lax.stop_gradient(gain))
 
 
 def gather_evidence(

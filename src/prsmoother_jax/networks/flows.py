@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from prsmoother_jax.model.geometry import fill_land
 from prsmoother_jax.networks.interface import Encoding, Layout
 from prsmoother_jax.networks.layers import LocalGain, dense, neighbourhood, readout, soft_bound
 
@@ -16,7 +17,10 @@ Layer = Callable[[jax.Array, bool], tuple[jax.Array, jax.Array]]
 
 
 class Flow(nn.Module):
-    """A chain of bijections from a standard normal draw to the first state, both (*state)."""
+    """A chain of bijections from a standard normal draw to the first state, both (*state).
+
+    On land it is just the guess's spread times the draw, which the prior there cancels.
+    """
 
     layout: Layout
 
@@ -60,12 +64,15 @@ def affine_layer(shift: jax.Array, log_scale: jax.Array) -> Layer:
 
 
 def coupling_layer(
-    changed: np.ndarray, conditioner: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+    changed: np.ndarray,
+    conditioner: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    sea: Any = True,
 ) -> Layer:
-    """Move the `changed` entries by a shift and log-scale computed from the others."""
+    """Move the `changed` entries at `sea` by a shift and log-scale computed from the others."""
+    changed, kept = changed & sea, ~changed & sea
 
     def layer(values: jax.Array, invert: bool) -> tuple[jax.Array, jax.Array]:
-        shift, log_scale = conditioner(jnp.where(changed, 0.0, values))
+        shift, log_scale = conditioner(jnp.where(kept, values, 0.0))
         return affine(values, changed * shift, changed * log_scale, invert)
 
     return layer
@@ -79,10 +86,11 @@ class DiagonalGaussian(Flow):
         return [affine_layer(mean[0], log_scale[0])]
 
 
-def _around_guess(encoding: Encoding, context: jax.Array) -> Layer:
+def _around_guess(layout: Layout, encoding: Encoding, context: jax.Array) -> Layer:
     mean, log_scale = encoding.guesses[-1]
     log_scale = jax.lax.stop_gradient(log_scale[0])
     outputs = readout(2 * log_scale.size // len(context))(context).reshape(*log_scale.shape, 2)
+    outputs = fill_land(layout.domain, outputs)
     shift = mean[0] + 0.5 * jnp.exp(log_scale) * outputs[..., 0]
     return affine_layer(shift, log_scale + soft_bound(outputs[..., 1], 6.0))
 
@@ -90,12 +98,13 @@ def _around_guess(encoding: Encoding, context: jax.Array) -> Layer:
 class _LocalConditioner(nn.Module):
     channels: int
     reach: int
+    wraps: bool
 
     @nn.compact
     def __call__(self, context: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gain = LocalGain(self.channels, self.reach)
+        gain = LocalGain(self.channels, self.reach, self.wraps)
         linear = gain(readout(gain.num_gates)(context), kept)
-        bent = jnp.tanh(dense(16)(neighbourhood(kept, self.reach)) + dense(16)(context))
+        bent = jnp.tanh(dense(16)(neighbourhood(kept, self.reach, self.wraps)) + dense(16)(context))
         shift, log_scale = jnp.split(readout(2 * self.channels)(bent), 2, -1)
         return linear + 0.3 * shift, soft_bound(0.3 * log_scale, 1.0)
 
@@ -106,15 +115,16 @@ class LocalFlow(Flow):
     depth: int
 
     def layers(self, encoding: Encoding) -> Sequence[Layer]:
-        reach = min(3, (self.layout.sites[0] - 1) // 2)
-        context = nn.silu(dense(64)(neighbourhood(encoding.hidden[0], min(reach, 1))))
+        reach, wraps = min(3, (self.layout.sites[0] - 1) // 2), self.layout.wraps[0]
+        context = nn.silu(dense(64)(neighbourhood(encoding.hidden[0], min(reach, 1), wraps)))
         index = np.arange(self.layout.size).reshape(-1, self.layout.channels)
 
         def coupling(number: int) -> Layer:
-            conditioner = _LocalConditioner(self.layout.channels, reach)
-            return coupling_layer(index % 4 == number % 4, lambda kept: conditioner(context, kept))
+            conditioner = _LocalConditioner(self.layout.channels, reach, wraps)
+            changed = index % 4 == number % 4
+            return coupling_layer(changed, lambda kept: conditioner(context, kept), self.layout.sea)
 
-        return [*map(coupling, range(self.depth)), _around_guess(encoding, context)]
+        return [*map(coupling, range(self.depth)), _around_guess(self.layout, encoding, context)]
 
 
 class _SplineCoupling(nn.Module):
@@ -167,4 +177,8 @@ class SplineFlow(Flow):
                 matrix = jax.scipy.linalg.solve_triangular(shear, unit, lower=True)
             return (matrix @ values.ravel()).reshape(values.shape), jnp.zeros(())
 
-        return [*map(coupling, range(self.depth)), sheared, _around_guess(encoding, context)]
+        return [
+            *map(coupling, range(self.depth)),
+            sheared,
+            _around_guess(self.layout, encoding, context),
+        ]

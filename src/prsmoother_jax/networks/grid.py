@@ -1,4 +1,7 @@
-"""The tuned encoder for periodic 2-D grids: a small U-Net on top of a Wiener filter."""
+"""The tuned encoder for 2-D grids: a small U-Net on top of a Wiener filter.
+
+Filters act on Fourier modes if the grid is periodic, and by diffusion if it has walls or land.
+"""
 
 from typing import Any
 
@@ -8,26 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.fourier import apply_filter, radial_profile, wavenumbers
+from prsmoother_jax.model.geometry import Geometry
+from prsmoother_jax.model.geometry_filters import axis_eigenvalues, diffuse
+from prsmoother_jax.model.matern import MaternPrior
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import resolve
+from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.spectral_priors import FourierPrior
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.networks.evidence import data_pull
+from prsmoother_jax.networks.evidence import gridded_observations
 from prsmoother_jax.networks.interface import (
     Encoding,
     Guess,
     Layout,
     Scaling,
     compress,
+    known_land,
+    shared_inputs,
     standardized,
-    standardized_inputs,
 )
-from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound, wrap
+from prsmoother_jax.networks.layers import Block, dense, pad, readout, soft_bound
 
 
-def to_patches(image: jax.Array, patch: int) -> jax.Array:
-    """(rows, columns, n) -> (rows / patch, columns / patch, patch^2 n), wrapping to fit."""
+def to_patches(image: jax.Array, patch: int, wraps: tuple[bool, ...] = (True, True)) -> jax.Array:
+    """(rows, columns, n) -> (rows / patch, columns / patch, patch^2 n), padded to fit."""
     for axis in (0, 1):
-        image = wrap(image, axis, 0, -image.shape[axis] % patch)
+        image = pad(image, axis, 0, -image.shape[axis] % patch, wraps[axis])
     rows, columns = image.shape[0] // patch, image.shape[1] // patch
     return image.reshape(rows, patch, columns, -1).swapaxes(1, 2).reshape(rows, columns, -1)
 
@@ -57,18 +66,21 @@ def prior_spectrum(model: Model, scaling: Scaling) -> jax.Array:
     """The prior's standard deviation for each Fourier mode (rows, columns), or a flat one."""
     if isinstance(model.prior, FourierPrior):
         return model.prior.mode_scales()
+    if isinstance(model.prior, MaternPrior):
+        root = jax.lax.stop_gradient(model.prior.root())
+        rows, columns = axis_eigenvalues(root.geometry)
+        damping = 1 + root.weights[0] * rows[:, None] + root.weights[1] * columns
+        return jnp.mean(root.scale * root.unit) / damping
     return jnp.full(model.state_shape[:2], jnp.mean(scaling.state_scale))
 
 
-def gridded_observations(
-    layout: Layout, model: Model, scaling: Scaling, window: Window
-) -> tuple[jax.Array, jax.Array]:
-    """What each frame alone says of the standardised state, and where: (time, *sites, channels)."""
-    wide = 100.0  # So broad a spread leaves the update to the data alone.
-    pull, gain = jax.vmap(data_pull, (None, None, None, 0, 0))(
-        model, scaling.state_loc, wide * scaling.state_scale, *window[:2]
-    )
-    return layout.by_site(wide * pull), layout.by_site(jax.lax.stop_gradient(gain))
+def prior_correlation(domain: Geometry, model: Model) -> MaternPrior:
+    """A field of unit variance that is as smooth as the prior, or else nearly white."""
+    variables = model.state_shape[2] if len(model.state_shape) > 2 else None
+    if not isinstance(model.prior, MaternPrior):
+        return MaternPrior(domain, 0.7 * np.abs(domain.spacing).max(), variables=variables)
+    length = jax.lax.stop_gradient(resolve(model.prior.length))
+    return replace(model.prior, length=length, scale=1.0, mean=0.0)
 
 
 class LearnedSpectrum(nn.Module):
@@ -83,8 +95,27 @@ class LearnedSpectrum(nn.Module):
         return jnp.exp(radial_profile(knots, self.sites))
 
 
-def _interpolate(values: jax.Array, seen: jax.Array, patch: int, stride: int) -> jax.Array:
-    """Gaussian-weighted means of (time, rows, columns, n), on every `stride`-th site."""
+class LearnedFactor(nn.Module):
+    """A positive number that starts at 1."""
+
+    @nn.compact
+    def __call__(self) -> jax.Array:
+        return jnp.exp(soft_bound(10 * self.param("log", nn.initializers.zeros, ()), 3.0))
+
+
+def diffuse_frames(domain: Geometry, weights: jax.Array, frames: jax.Array) -> jax.Array:
+    """`diffuse` for each of `frames`, as roughly as a network can bear."""
+    return jax.vmap(lambda frame: diffuse(domain, weights, frame, 3e-3))(frames)
+
+
+def _interpolate(
+    layout: Layout, values: jax.Array, seen: jax.Array, patch: int, stride: int
+) -> jax.Array:
+    """Local means of (time, rows, columns, n), on every `stride`-th site."""
+    if layout.domain:
+        both = jnp.concatenate([values, seen])
+        total, share = jnp.split(diffuse_frames(layout.domain, jnp.full(2, patch**2 / 2), both), 2)
+        return (total / (jnp.abs(share) + 1e-3))[:, ::stride, ::stride]
 
     def weights(size: int) -> np.ndarray:
         centres = np.arange(0, size, stride) + (stride - 1) / 2
@@ -108,7 +139,10 @@ def _far_field(image: jax.Array) -> jax.Array:
 
 
 class GridEncoder(nn.Module):
-    """Guess the first `frames` states. `Encoding.extra` is the prior's spectrum and the unit."""
+    """Guess the first `frames` states.
+
+    `Encoding.extra` is the prior's spectrum, or its correlation if there are walls, and the unit.
+    """
 
     layout: Layout
     width: int
@@ -126,26 +160,44 @@ class GridEncoder(nn.Module):
         else:
             values, seen = gridded_observations(layout, model, scaling, window)
             values = compress(values)
-        coarse = _interpolate(values, seen, patch, patch)
+        coarse = _interpolate(layout, values, seen, patch, patch)
         features = [
-            to_patches(time_as_channels(values), patch),
-            to_patches(jnp.concatenate([seen[0], seen.mean(0)], -1), patch),
+            to_patches(time_as_channels(values), patch, layout.wraps),
+            to_patches(jnp.concatenate([seen[0], seen.mean(0)], -1), patch, layout.wraps),
             time_as_channels(coarse),
-            _far_field(jnp.concatenate([coarse[0], coarse.mean(0)], -1)),
         ]
-        inputs = standardized_inputs(scaling, window.inputs).ravel()
+        if layout.domain:  # Which frames saw a cell matters under clouds, or beside a track.
+            where: list[Any] = [time_as_channels(seen), layout.sea[..., :1]]
+            features.append(to_patches(jnp.concatenate(where, -1), patch, layout.wraps))
+        else:
+            features.append(_far_field(jnp.concatenate([coarse[0], coarse.mean(0)], -1)))
+        inputs = shared_inputs(model, layout, scaling, window.inputs).ravel()
         features.append(jnp.broadcast_to(inputs, (*coarse.shape[1:3], len(inputs))))
         hidden = self._u_net(dense(self.width)(jnp.concatenate(features, -1)), levels=3)
 
         leading = Window(window.observations[: self.frames], window.inputs[: self.frames])
         direct, seen = gridded_observations(layout, model, scaling, leading)
-        direct += (1 - seen) * _interpolate(direct, seen, patch, 1)
+        direct += (1 - seen) * _interpolate(layout, direct, seen, patch, 1)
         unit = jnp.mean(scaling.state_scale)
-        prior = prior_spectrum(model, scaling)
+        prior: Any = (
+            prior_correlation(layout.domain, model)
+            if layout.domain
+            else prior_spectrum(model, scaling)
+        )
 
         def wiener(frames: jax.Array, noise: float) -> jax.Array:
-            gain = 1 / (1 + (noise * unit * LearnedSpectrum(layout.sites)() / prior) ** 2)
             frames = frames.reshape(self.frames, *layout.shape)
+            if layout.domain:  # This halves a wave about where the prior falls below the noise.
+                root = prior.root()
+                weights = (
+                    2
+                    * noise
+                    * LearnedFactor()()
+                    * root.weights
+                    / jnp.mean(root.unit[layout.domain.sea])
+                )
+                return diffuse_frames(layout.domain, weights, frames)
+            gain = 1 / (1 + (noise * unit * LearnedSpectrum(layout.sites)() / prior) ** 2)
             return jax.vmap(apply_filter, (0, None))(frames, gain)
 
         outputs = read_pixels(hidden, layout, patch, self.frames, 2)
@@ -153,17 +205,18 @@ class GridEncoder(nn.Module):
         mean = wiener(wiener(direct, 0.25) + 0.25 * outputs[..., 0], 0.05)
         log_scale = jnp.log(0.1 * scaling.state_scale) + soft_bound(outputs[..., 1], 6.0)
         guess = Guess(scaling.state_loc + scaling.state_scale * mean, log_scale)
-        return Encoding(hidden, (guess,), (prior, unit))
+        return Encoding(hidden, (known_land(layout, scaling, guess),), (prior, unit))
 
     def _u_net(self, hidden: jax.Array, levels: int) -> jax.Array:
         def blocks(hidden: jax.Array) -> jax.Array:
             for _ in range(self.depth):
-                hidden = Block((3, 3), (True, True), self.dtype)(hidden)
+                hidden = Block((3, 3), self.layout.wraps, self.dtype)(hidden)
             return hidden
 
         hidden = blocks(hidden)
         if levels == 1 or min(hidden.shape[:2]) < 6:
             return hidden
         width = hidden.shape[-1]
-        below = self._u_net(dense(width + self.width // 2)(to_patches(hidden, 2)), levels - 1)
+        folded = to_patches(hidden, 2, self.layout.wraps)
+        below = self._u_net(dense(width + self.width // 2)(folded), levels - 1)
         return blocks(hidden + from_patches(dense(4 * width, variance=0.3)(below), 2, hidden.shape))

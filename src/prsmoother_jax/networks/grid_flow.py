@@ -1,4 +1,4 @@
-"""The tuned conditional flow for the first state of a periodic 2-D grid."""
+"""The tuned conditional flow for the first state of a 2-D grid."""
 
 from collections.abc import Sequence
 
@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.fourier import apply_filter
+from prsmoother_jax.model.geometry import Geometry, fill_land
+from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.networks.flows import Flow, Layer, affine_layer, coupling_layer
-from prsmoother_jax.networks.grid import LearnedSpectrum, from_patches, to_patches
+from prsmoother_jax.networks.grid import (
+    LearnedFactor,
+    LearnedSpectrum,
+    diffuse_frames,
+    from_patches,
+    to_patches,
+)
 from prsmoother_jax.networks.interface import Encoding
 from prsmoother_jax.networks.layers import dense, readout, soft_bound
 
@@ -38,10 +46,11 @@ def _band_layer(log_scale: jax.Array, sites: tuple[int, ...], coarsening: int) -
 
 class _PatchConditioner(nn.Module):
     patch: int
+    wraps: tuple[bool, ...]
 
     @nn.compact
     def __call__(self, context: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-        patches = to_patches(kept, self.patch)
+        patches = to_patches(kept, self.patch, self.wraps)
         mixed = dense(32)(patches)
         hidden = nn.silu(mixed + dense(32)(context)) * dense(32)(context)
         outputs = from_patches(readout(2 * patches.shape[-1])(hidden), self.patch, kept.shape)
@@ -53,7 +62,8 @@ class GridFlow(Flow):
     """Couplings, then a local amplitude for each band of scales, then a spectrum.
 
     The spectrum tends to the prior's where the data say nothing, which is most modes of a fine
-    grid. The bands let large scales be uncertain just where sensors are sparse.
+    grid. The bands let large scales be uncertain just where sensors are sparse. With walls or land,
+    a Matérn correlation and the guess's own spread take the place of both.
     """
 
     patch: int
@@ -66,8 +76,12 @@ class GridFlow(Flow):
         checkerboard = np.indices(sites).sum(0)[..., None] % 2
 
         def coupling(number: int) -> Layer:
-            conditioner = _PatchConditioner(self.patch)
-            return coupling_layer(checkerboard == number % 2, lambda x: conditioner(context, x))
+            conditioner = _PatchConditioner(self.patch, self.layout.wraps)
+            changed = checkerboard == number % 2
+            return coupling_layer(changed, lambda x: conditioner(context, x), self.layout.sea)
+
+        if self.layout.domain:
+            return [*map(coupling, range(self.depth)), *self._bounded(self.layout.domain, encoding)]
 
         bands = [
             _band_layer(soft_bound(0.5 * readout(channels)(context), 3.0), sites, coarsening)
@@ -84,3 +98,17 @@ class GridFlow(Flow):
         mean = encoding.guesses[-1].mean[0]
         centred = affine_layer(mean, jnp.zeros_like(mean))
         return [*map(coupling, range(self.depth)), *bands, coloured, centred]
+
+    def _bounded(self, domain: Geometry, encoding: Encoding) -> list[Layer]:
+        prior, (mean, log_scale) = encoding.extra[0], encoding.guesses[-1]
+        # Readings shorten the correlation of what is left unknown.
+        field = replace(prior, length=0.5 * LearnedFactor()() * prior.length, fixed=None)
+
+        def correlated(values: jax.Array, invert: bool) -> tuple[jax.Array, jax.Array]:
+            convert = field.to_standard if invert else field.from_standard
+            return convert(values.reshape(field.shape)).reshape(values.shape), field.log_det()
+
+        # A rough spread would make a rough field, which a smooth prior punishes.
+        level = jnp.mean(log_scale[0], (0, 1), where=self.layout.sea.reshape(field.shape))
+        spread = level + diffuse_frames(domain, jnp.ones(2), log_scale[:1] - level)[0]
+        return [correlated, affine_layer(mean[0], fill_land(domain, spread, log_scale[0]))]

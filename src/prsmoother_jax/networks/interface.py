@@ -16,18 +16,44 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from prsmoother_jax.model.geometry import Geometry, fill_land, is_periodic
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
+from prsmoother_jax.model.stations import Stations, Tracks
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """A state as sites that share weights, each with some channels. A vector is one site."""
 
-    geometry: str
+    geometry: str  # "vector", or else "ring" for one axis of cells and "grid" for two.
     shape: tuple[int, ...]
     stride: int = 1  # Points of a ring that make up one site.
+    domain: Geometry | None = None  # Only if it has walls or land.
+    projects: bool = False  # Whether readings reach the sites through the adjoint of `observe`.
+
+    @classmethod
+    def of(cls, model: Model) -> "Layout":
+        """The layout of a model's states."""
+        domain = model.domain
+        name = ("vector", "ring", "grid")[len(domain.shape) if domain else 0]
+        # A plain "ring" learns where its sensors are, as the runs that were stored with it did.
+        learns = model.geometry in ("vector", "ring") and not isinstance(
+            model.observe, Stations | Tracks
+        )
+        projects = not (learns or model.reads_cells)
+        return cls(name, model.state_shape, 1, None if is_periodic(domain) else domain, projects)
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        return self.domain.wraps if self.domain else (True,) * len(self.sites)
+
+    @property
+    def sea(self) -> np.ndarray:
+        """Booleans (*sites, channels), False on land."""
+        return fill_land(self.domain, np.ones(self.shape, bool), False).reshape(*self.sites, -1)
 
     @property
     def sites(self) -> tuple[int, ...]:
@@ -46,7 +72,9 @@ class Layout:
     def on_sites(self, shape: tuple[int, ...]) -> bool:
         """Whether arrays of `shape` have one entry, or one block, for each site."""
         axes = len(self.sites)
-        return self.geometry == "vector" or shape[:axes] == self.shape[:axes]
+        return self.geometry == "vector" or (
+            shape[:axes] == self.shape[:axes] and not self.projects
+        )
 
     def by_site(self, path: jax.Array) -> jax.Array:
         """Reshape (time, ...) to (time, *sites, features)."""
@@ -69,6 +97,12 @@ class Guess(NamedTuple):
 
     mean: jax.Array
     log_scale: jax.Array
+
+
+def known_land(layout: Layout, scaling: Scaling, guess: Guess) -> Guess:
+    """`guess`, with land at zero and at the one spread that adds nothing to any loss."""
+    log_scale = fill_land(layout.domain, guess.log_scale, jnp.log(scaling.state_scale), 1)
+    return Guess(fill_land(layout.domain, guess.mean, 0.0, 1), log_scale)
 
 
 class Encoding(NamedTuple):
@@ -103,6 +137,15 @@ def standardized(
 def standardized_inputs(scaling: Scaling, inputs: jax.Array) -> jax.Array:
     """The columns of `inputs` (time, width) that networks see, near unit size."""
     return compress((inputs[:, : len(scaling.input_loc)] - scaling.input_loc) / scaling.input_scale)
+
+
+def shared_inputs(model: Model, layout: Layout, scaling: Scaling, inputs: jax.Array) -> jax.Array:
+    """`standardized_inputs`, less the positions and error bars of sensors that are projected."""
+    columns = np.arange(len(scaling.input_loc))
+    if layout.projects and (layout.domain or isinstance(model.observe, Stations | Tracks)):
+        own = np.append(model.position_columns, model.columns.split(columns).errors)
+        columns = np.setdiff1d(columns, own)
+    return standardized_inputs(scaling, inputs)[:, columns]
 
 
 def compress(values: jax.Array) -> jax.Array:

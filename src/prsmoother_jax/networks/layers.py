@@ -33,15 +33,15 @@ def convolution(features: int, kernel: tuple[int, ...], **options: Any) -> nn.Co
     return nn.Conv(features, kernel, precision=layer_precision(), **options)
 
 
-def wrap(values: jax.Array, axis: int, before: int, after: int) -> jax.Array:
-    """Pad one axis periodically."""
+def pad(values: jax.Array, axis: int, before: int, after: int, wraps: bool = True) -> jax.Array:
+    """Pad one axis periodically, or with zeros if it ends in walls."""
     widths = [(before, after) if index == axis else (0, 0) for index in range(values.ndim)]
-    return jnp.pad(values, widths, mode="wrap")
+    return jnp.pad(values, widths, mode="wrap" if wraps else "constant")
 
 
-def neighbourhood(values: jax.Array, reach: int) -> jax.Array:
+def neighbourhood(values: jax.Array, reach: int, wraps: bool) -> jax.Array:
     """(sites, channels) -> (sites, (2 reach + 1) channels). Shifts, as convolutions scan slowly."""
-    wide = wrap(values, 0, reach, reach)
+    wide = pad(values, 0, reach, reach, wraps)
     return jnp.concatenate([wide[i : i + len(values)] for i in range(2 * reach + 1)], -1)
 
 
@@ -54,7 +54,7 @@ class Block(nn.Module):
     """A residual convolution and gated MLP on (axis 0, axis 1, width)."""
 
     kernel: tuple[int, int]
-    periodic: tuple[bool, bool]
+    periodic: tuple[bool, ...]
     dtype: Any = None
 
     @nn.compact
@@ -64,7 +64,7 @@ class Block(nn.Module):
         padding = []
         for axis, (size, periodic) in enumerate(zip(self.kernel, self.periodic, strict=True)):
             if periodic:
-                mixed = wrap(mixed, axis, size // 2, size // 2)
+                mixed = pad(mixed, axis, size // 2, size // 2)
             padding.append((0, 0) if periodic else (size // 2, size // 2))
         mixed = convolution(
             width, self.kernel, padding=padding, dtype=self.dtype, kernel_init=small_init(1.0)
@@ -81,6 +81,7 @@ class LocalGain(nn.Module):
 
     channels: int
     reach: int
+    wraps: bool
 
     @property
     def _full_size(self) -> int:
@@ -92,7 +93,7 @@ class LocalGain(nn.Module):
 
     @nn.compact
     def __call__(self, gates: jax.Array, values: jax.Array) -> jax.Array:
-        nearby = neighbourhood(values, self.reach)
+        nearby = neighbourhood(values, self.reach, self.wraps)
         if self._full_size == self.num_gates:
             return jnp.sum(gates.reshape(*values.shape, -1) * nearby[:, None], -1)
         return dense(self.channels)(gates * dense(self.num_gates)(nearby))

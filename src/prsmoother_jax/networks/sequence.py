@@ -8,15 +8,16 @@ import jax.numpy as jnp
 
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.networks.evidence import NUM_FEATURES, gather_evidence
+from prsmoother_jax.networks.evidence import NUM_FEATURES, gather_evidence, gridded_observations
 from prsmoother_jax.networks.interface import (
     Encoding,
     Guess,
     Layout,
     Scaling,
     compress,
+    known_land,
+    shared_inputs,
     standardized,
-    standardized_inputs,
 )
 from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound
 
@@ -34,11 +35,11 @@ def read_steps(hidden: jax.Array, fold: int, length: int, features: int) -> jax.
     return values.swapaxes(1, 2).reshape(-1, hidden.shape[1], features)[:length]
 
 
-def mix(hidden: jax.Array, depth: int, dtype: Any) -> jax.Array:
+def mix(layout: Layout, hidden: jax.Array, depth: int, dtype: Any) -> jax.Array:
     """Apply `depth` blocks to (tokens, sites, width), inside a module."""
     kernel = (3 if hidden.shape[0] > 1 else 1, 3 if hidden.shape[1] > 1 else 1)
     for _ in range(depth):
-        hidden = Block(kernel, (False, True), dtype)(hidden)
+        hidden = Block(kernel, (False, *layout.wraps), dtype)(hidden)
     return hidden
 
 
@@ -47,7 +48,7 @@ def site_features(
 ) -> jax.Array:
     """Observations, their mask and the inputs as (time, *sites, features), inside a module."""
     features = jnp.stack([values, missing], -1)
-    if not layout.on_sites(values.shape[1:]):  # The sensors sit elsewhere, so learn where.
+    if not (layout.projects or layout.on_sites(values.shape[1:])):  # Learn where the sensors are.
         features = dense(4 * layout.sites[0])(features.reshape(len(values), -1))
     features = layout.by_site(features)
     inputs = jnp.expand_dims(inputs, tuple(range(1, features.ndim - 1)))
@@ -73,19 +74,29 @@ class SequenceEncoder(nn.Module):
             values = read_steps(hidden, self.fold, length, layout.channels * count)
             return values.reshape(length, *layout.shape, count)
 
-        inputs = standardized_inputs(scaling, window.inputs)
-        features = site_features(layout, *standardized(model, scaling, window.observations), inputs)
+        inputs = shared_inputs(model, layout, scaling, window.inputs)
+        if layout.projects:
+            values, seen = gridded_observations(layout, model, scaling, window)
+            readings = compress(values), 1 - seen
+        else:
+            readings = standardized(model, scaling, window.observations)
+        features = site_features(layout, *readings, inputs)
+        if not layout.sea.all():
+            land = jnp.broadcast_to(~layout.sea, (length, *layout.sea.shape))
+            features = jnp.concatenate([features, land], -1)
         hidden = dense(self.width)(fold_time(features, self.fold))
         hidden += self.param("position", nn.initializers.zeros, (len(hidden), 1, self.width))
         interior = self.param("interior", nn.initializers.zeros, (self.width,))
         if window.interior is not None:
             hidden += window.interior * interior
-        hidden = mix(hidden, self.depth, self.dtype)
+        hidden = mix(layout, hidden, self.depth, self.dtype)
 
         outputs = read(hidden, 2)
         log_unit = jnp.log(scaling.state_scale)
         mean = scaling.state_loc + scaling.state_scale * outputs[..., 0]
-        guesses = [Guess(mean, log_unit + soft_bound(outputs[..., 1], 8.0))]
+        guesses = [
+            known_land(layout, scaling, Guess(mean, log_unit + soft_bound(outputs[..., 1], 8.0)))
+        ]
         evidence = jnp.zeros((*mean.shape, 0))
         for _ in range(self.rounds):
             log_scale = jax.lax.stop_gradient(guesses[-1].log_scale)
@@ -94,10 +105,11 @@ class SequenceEncoder(nn.Module):
             context = jnp.stack([level, 0.5 * (log_scale - log_unit) + 1], -1)
             features = layout.by_site(compress(jnp.concatenate([evidence, context], -1)))
             hidden += dense(self.width, variance=0.3)(fold_time(features, self.fold))
-            hidden = mix(hidden, 2, self.dtype)
+            hidden = mix(layout, hidden, 2, self.dtype)
 
             outputs = read(hidden, 2 + NUM_FEATURES)
             move = outputs[..., 0] + 0.4 * jnp.sum(outputs[..., 2:] * evidence, -1)
             mean = path + jnp.exp(log_scale) * move
-            guesses.append(Guess(mean, log_scale - 0.2 + soft_bound(outputs[..., 1], 6.0)))
+            guess = Guess(mean, log_scale - 0.2 + soft_bound(outputs[..., 1], 6.0))
+            guesses.append(known_land(layout, scaling, guess))
         return Encoding(hidden, tuple(guesses), evidence)

@@ -12,7 +12,13 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.composed_noise import BySensor, Censored, noise_parts
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.pytrees import replace
-from prsmoother_jax.model.window import as_array, as_inputs, check_support
+from prsmoother_jax.model.window import (
+    as_array,
+    as_inputs,
+    check_support,
+    flat_positions,
+    impossible_readings,
+)
 from prsmoother_jax.records.dates import is_dated, shown
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.observations import Expected, Observations, is_stack
@@ -44,12 +50,15 @@ def assemble(
         part = np.asarray(part[:])
         return _placed(part.reshape(count, rows, part.size // (count * rows)), grid, label, place)
 
+    known, columns = _known_inputs(model, readings, inputs, leading)
     if not readings.on_disk:
         values = values.reshape(count, rows, *shape)
-        _check_readings(named, values, place)
-    known, labels = _known_inputs(model, readings, inputs, leading)
-    known = placed(known, labels.__getitem__)
-    _check_inputs(known, grid, labels, place)
+        # The time may be left out, and is not needed to judge a position.
+        timeless = len(columns) < len(model.inputs)
+        whole = np.insert(known, model.inputs.index("time"), 0, -1) if timeless else known
+        _check_readings(named, values, whole.reshape(count, rows, len(model.inputs)), place)
+    known = placed(known, lambda index: f"the input {columns[index]!r}")
+    _check_inputs(model, known, grid, columns, place)
     errors = None
     if readings.errors is not None:
         bars = error_bars(named, readings.errors, values, leading, place)
@@ -135,11 +144,14 @@ def _placed(
     return full
 
 
-def _check_readings(model: Model, values: np.ndarray, place: Callable[..., str]) -> None:
-    for where in model.observation_noise.impossible(values).values():
+def _check_readings(
+    model: Model, values: np.ndarray, inputs: np.ndarray, place: Callable[..., str]
+) -> None:
+    for where in impossible_readings(model, values, inputs).values():
         if where.any():  # In a long table, the line depends on the sensor as well as the row.
             window, _, sensor = np.argwhere(where.reshape(*values.shape[:2], -1))[0]
-            check_support(model, values[window], functools.partial(place, window, column=sensor))
+            row_name = functools.partial(place, window, column=sensor)
+            check_support(model, values[window], inputs[window], row_name)
 
 
 def _known_inputs(
@@ -156,7 +168,7 @@ def _known_inputs(
         inputs = np.stack(columns, -1) if columns else np.zeros((*leading, 0))
     elif not names:
         raise InputError("inputs were given, but the model names none in Model(inputs=...)")
-    inputs = as_array(inputs, "inputs")
+    inputs = flat_positions(model, as_array(inputs, "inputs"), len(leading))
     if inputs.shape == leading and inputs.shape != (leading[-1], len(names)):
         inputs = inputs[..., None]
     names = untimed if inputs.shape[-1:] == (len(untimed),) else names
@@ -164,17 +176,18 @@ def _known_inputs(
         raise InputError(
             f"inputs have shape {inputs.shape}, but {(*leading, len(names))} is needed"
         )
-    return np.broadcast_to(inputs, (*leading, len(names))), [f"the input {n!r}" for n in names]
+    return np.broadcast_to(inputs, (*leading, len(names))), names
 
 
 def _check_inputs(
-    known: np.ndarray, grid: Grid, labels: list[str], place: Callable[..., str]
+    model: Model, known: np.ndarray, grid: Grid, names: list[str], place: Callable[..., str]
 ) -> None:
-    if np.isnan(known).any():
-        window, step, column = np.argwhere(np.isnan(known))[0]
+    positions = {model.inputs[column] for column in model.position_columns}
+    if (missing := np.isnan(known) & np.array([n not in positions for n in names], bool)).any():
+        window, step, column = np.argwhere(missing)[0]
         rows = np.flatnonzero(grid.positions == step)
         problem = (
-            f"{labels[column]} is missing in {place(window, rows[0])}"
+            f"the input {names[column]!r} is missing in {place(window, rows[0])}"
             if rows.size
             else f"there is no row at time {shown(grid.time[step])}"
         )

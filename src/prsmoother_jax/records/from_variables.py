@@ -1,6 +1,7 @@
 """Picking a model's readings out of arrays with named dimensions: NetCDF, NPZ and xarray."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -25,7 +26,8 @@ Variables = dict[str, Variable]
 def from_variables(variables: Variables, wanted: Wanted, options: ReadOptions) -> Readings:
     """The readings in one variable, or in one variable for each sensor."""
     names = list(variables)
-    claimed = {names[i] for places in naming.find_names(wanted.names, names) for i in places}
+    stems = [*wanted.names, *{naming.split_index(name)[0] for name in wanted.inputs}]
+    claimed = {names[i] for places in naming.find_names(stems, names) for i in places}
     sensors = {names[i] for p in naming.find_names(wanted.sensors or (), names) for i in p}
     flags = {names[place]: owner for place, owner in naming.find_flags(names).items()}
     bounds = {str(variable.attributes.get("bounds")) for variable in variables.values()}
@@ -133,7 +135,7 @@ def _from_array(
     on_disk = large and picked == slice(None) and not judges
     on_disk &= getattr(variable.values, "can_stream", True)
     values: Any = stored if on_disk else _screened(stored.raw(), name, labels, options, notes)
-    used = {name, *dims}
+    used, points = {name, *dims}, stored.shape[len(leading)] if axes else 0
 
     def twin(other: str) -> np.ndarray:
         used.add(other)
@@ -144,9 +146,17 @@ def _from_array(
         """An input or an error bar: one more label on the sensors' axis, or a variable."""
         if places := naming.find_names([wanted_name], labels)[0]:
             return values[..., places[0]]
+        stem, index = naming.split_index(wanted_name)
+        if wanted_name not in variables and index is not None and index < points:
+            return beside_readings(stem, what, True)[..., index]
+        return beside_readings(wanted_name, what, False)
+
+    @functools.cache
+    def beside_readings(wanted_name: str, what: str, by_sensor: bool) -> np.ndarray:
         key = list(variables)[naming.match_names([wanted_name], list(variables), what)[0]]
         used.add(key)
-        found = along(key, variables[key], leading, rows)
+        rank = len(leading) + by_sensor
+        found = along(key, variables[key], dims[:rank], stored.shape[:rank])
         return without_sentinels(found, repr(key), options, notes.doubts)
 
     clock = _clock(variables, leading[-1], wanted, options, notes) if rows[-1] else None

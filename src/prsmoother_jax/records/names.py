@@ -129,6 +129,12 @@ def find_names(wanted: Sequence[str], found: Sequence[Any]) -> list[list[int]]:
     ]
 
 
+def split_index(name: str) -> tuple[str, int | None]:
+    """The name and the index in `lat[3]`."""
+    indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
+    return (indexed[1], int(indexed[2])) if indexed else (name, None)
+
+
 def listing(names: Sequence[Any]) -> str:
     """The first dozen names."""
     shown = [str(name)[:60] or "(no name)" for name in names[:12]]

@@ -51,7 +51,7 @@ class Windows:
             rows = source.values[record][start : start + self.length]
             if source.form == "stack" and not in_memory:  # It is checked as it is read.
                 rows = as_array(rows, f"the observations of window {record}")
-                check_support(self.model, rows)
+                check_support(self.model, rows, source.inputs[record][start : start + self.length])
             padding = np.full((self.length - len(rows), *rows.shape[1:]), np.nan, float_type())
             values.append(np.concatenate([rows, padding]))
             steps = np.minimum(start + np.arange(self.length), start + len(rows) - 1)

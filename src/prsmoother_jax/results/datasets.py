@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from prsmoother_jax import __version__
+from prsmoother_jax.model.geometry import kind
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.pytrees import path_name
 from prsmoother_jax.results.inputs import with_source
@@ -15,6 +16,7 @@ from prsmoother_jax.results.posterior import Posterior
 from prsmoother_jax.results.sensors import replicas
 from prsmoother_jax.results.variables import (
     add_names,
+    cell_coordinates,
     inner_axes,
     interval_shares,
     own_axes,
@@ -63,6 +65,10 @@ def to_dataset(posterior: Posterior) -> xr.Dataset:
             if own.size > 1:
                 add_names(dataset, path_name(path), own_axes(path_name(path), own.ndim), own)
     dataset = with_source(dataset, labels)
+    if model and model.domain and "mean" in dataset:
+        for axis, values in cell_coordinates(model, inner_axes(dataset["mean"])).items():
+            if axis not in dataset.coords and dataset.sizes[axis] == len(values):
+                dataset.coords[axis] = values
     _add_parameters(dataset, posterior)
     add_scores(
         dataset, {name: getattr(posterior, name) for name in _SCORES}, dataset.sizes.get("window")
@@ -73,7 +79,7 @@ def to_dataset(posterior: Posterior) -> xr.Dataset:
 def _attributes(posterior: Posterior, model: Model | None) -> dict[str, Any]:
     found = {
         "source": f"prsmoother-jax {__version__}",
-        "geometry": model.geometry if model else "vector",
+        "geometry": kind(model.domain if model else None),
         "route": posterior.route,
         "warnings": "\n".join(posterior.warnings),
     }

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from prsmoother_jax.model.geometry import WRAPS
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.records.dates import is_dated
 from prsmoother_jax.records.observations import Observations
@@ -39,7 +40,7 @@ def with_source(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     given = source.axes or (sensor_axes(model) if model else own_axes("sensor", len(shape)))
     axes = tuple(f"sensor_{axis}" if axis in dataset.dims else axis for axis in given)
     if model and "mean" in dataset and model.state_shape == shape:
-        if model.geometry != "vector":
+        if model.reads_cells:
             if "sample" not in given:
                 names = dict(zip(inner_axes(dataset["mean"]), given, strict=True))
                 dataset = dataset.rename({old: new for old, new in names.items() if old != new})
@@ -86,7 +87,7 @@ def _lend_names(dataset: xr.Dataset, names: np.ndarray, entries: np.ndarray) -> 
 def _add_units(dataset: xr.Dataset, units: np.ndarray, origins: np.ndarray) -> None:
     """A state has the units of a sensor that reads it directly. Nothing tells those of others."""
     _set_units(dataset, "sensor", [dataset["observation"]], units)
-    cell_axes, start = {"vector": 0, "ring": 1, "grid": 2}[dataset.attrs["geometry"]], 0
+    cell_axes, start = len(WRAPS[dataset.attrs["geometry"]]), 0
     for arrays in state_fields(dataset).values():
         axes = inner_axes(arrays[0])
         own = np.full(int(np.prod([dataset.sizes[axis] for axis in axes])), "", object)

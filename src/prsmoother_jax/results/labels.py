@@ -50,7 +50,7 @@ def as_given(source: Observations, name: str) -> np.ndarray:
 def labelled(
     posterior: "Posterior", model: Model, source: Observations, record: int = 0
 ) -> "Posterior":
-    """Attach the model, the data and their times, and give flat states the model's structure.
+    """Attach the model, the data and their times, and give states the form that users get.
 
     If `source` is a stack, so is the posterior. Otherwise it is of the record numbered `record`.
     """
@@ -63,7 +63,7 @@ def labelled(
         source = dataclasses.replace(source, values=as_array(source.values[:]))
     time = source.time(0) if posterior.time is None else posterior.time
     parts = {name: getattr(posterior, name) for name in ("mean", "std", "samples")}
-    parts = {name: model.unflatten(p) for name, p in parts.items() if hasattr(p, "shape")}
+    parts = {name: model.exported(p) for name, p in parts.items() if hasattr(p, "shape")}
     return replace(posterior, **parts, time=time, labels=Labels(model, source))
 
 

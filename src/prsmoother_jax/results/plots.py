@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import WRAPS
 from prsmoother_jax.records.names import match_names
 from prsmoother_jax.results import panels
 from prsmoother_jax.results.tables import parameter_frame, verdict
@@ -152,11 +153,8 @@ def _pictures(
         placed[:, read[inside]] = flat(dataset["observation"])[:, inside]
         layers = {"observations": mean.copy(data=placed.reshape(mean.shape))} | layers
     axes = [axis for axis in inner_axes(mean) if mean.sizes[axis] > 1]
-    is_map = (
-        geometry != "ring"
-        and len(axes) > 1
-        and (geometry == "grid" or mean.sizes[axes[1]] > _CHANNELS)
-    )
+    rank = len(WRAPS[geometry])
+    is_map = rank != 1 and len(axes) > 1 and (rank == 2 or mean.sizes[axes[1]] > _CHANNELS)
     space = axes[: 1 + is_map]
     channels = [axis for axis in inner_axes(mean) if axis not in space]
     indices = list(np.ndindex(*(mean.sizes[axis] for axis in channels)))

@@ -33,6 +33,8 @@ def direct_entries(model: Model, inputs: np.ndarray) -> np.ndarray:
     states = states.reshape(3, *model.state_shape)
     states, read = map(np.asarray, _predict(model, states, inputs))
     entries = np.clip(np.nan_to_num(read[0]), 1, size).astype(int) - 1
+    if entries.shape == model.state_shape:  # Land spells nothing out.
+        entries = model.sea_readings(entries, np.arange(size).reshape(entries.shape))
     direct = np.isclose(read, states.reshape(3, -1)[:, entries], 1e-6, 0).all(0)
     # With these noises, a reading need not lie anywhere near its prediction.
     own = model.observation_noise
@@ -68,7 +70,7 @@ def _each_draw(
     for name, leaf in learned_leaves(model).items():
         if leaf.per_record and name in values:
             model = for_records(model, values[name].shape[1])
-    samples = np.asarray(model.flatten(posterior.samples))
+    samples = np.asarray(model.imported(posterior.samples))
     if np.ndim(inputs) == 2:
         return np.asarray(_sense(model, values, samples[draws], inputs, observed))
     rows = zip(samples, inputs, [None] * len(inputs) if observed is None else observed, strict=True)
@@ -84,7 +86,7 @@ def _sense(model: Model, values: Any, paths: jax.Array, inputs: jax.Array, obser
         def step(state: jax.Array, inputs: jax.Array, observed: Any) -> jax.Array:
             noise, predicted = own.sensor(state, inputs)
             if observed is None:  # One key for all steps keeps an interval's ends from jittering.
-                return noise.sample(key, predicted).astype(predicted.dtype)
+                return own.readable(noise.sample(key, predicted).astype(predicted.dtype), inputs)
             return noise.log_terms(observed, predicted)
 
         return jax.vmap(step)(path, inputs, observed)

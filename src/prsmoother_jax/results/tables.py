@@ -166,6 +166,8 @@ def describe(dataset: xr.Dataset) -> str:
     lines = [textwrap.fill(line, 100, subsequent_indent="    ") for line in lines if line]
     # Only the first rows are shown, and a large stack would take long to reduce.
     table = summary(dataset.isel(window=slice(_PRINTED_ROWS), missing_dims="ignore"), 0.9)
+    if dataset["ok"].all():  # What is NaN is then land.
+        table = table.dropna(how="all")
     title = "Parameters, and states" if parameter_arrays(dataset) else "States"
     lines.append(f"{title} at the last step, with 90% intervals:")
     lines.append(table[:_PRINTED_ROWS].to_string(float_format="{:.5g}".format, na_rep=""))

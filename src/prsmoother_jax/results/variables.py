@@ -7,23 +7,30 @@ import numpy as np
 import xarray as xr
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.geometry import WRAPS, kind
 from prsmoother_jax.model.model import Model
 
-_AXES = {"vector": ("component",), "ring": ("site", "channel"), "grid": ("y", "x", "channel")}
+_AXES = (("component",), ("site", "channel"), ("y", "x", "channel"))  # By the axes of the cells.
 
 
 def state_axes(geometry: str, rank: int) -> tuple[str, ...]:
-    """Names for the axes of a state."""
-    names = _AXES[geometry]
+    """Names for the axes of a state, on a geometry of this name."""
+    names = _AXES[len(WRAPS[geometry])]
     return names[:rank] if rank <= len(names) else tuple(f"component_{i}" for i in range(rank))
 
 
 def sensor_axes(model: Model) -> tuple[str, ...]:
     """Names for the axes of an observation."""
     shape = model.observation_shape
-    if model.geometry != "vector" and shape == model.state_shape:
-        return state_axes(model.geometry, len(shape))
+    if model.reads_cells and shape == model.state_shape:
+        return state_axes(kind(model.domain), len(shape))
     return ("sensor",) if len(shape) == 1 else tuple(f"sensor_{i}" for i in range(len(shape)))
+
+
+def cell_coordinates(model: Model, axes: tuple[Any, ...]) -> dict[Any, np.ndarray]:
+    """The geometry's coordinates along a state's `axes`, where they are more than a count."""
+    pairs = zip(axes, model.domain.coordinates if model.domain else (), strict=False)
+    return {axis: own for axis, own in pairs if not np.array_equal(own, np.arange(len(own)))}
 
 
 def own_axes(name: str, rank: int) -> tuple[str, ...]:
@@ -32,11 +39,11 @@ def own_axes(name: str, rank: int) -> tuple[str, ...]:
 
 
 def add_names(
-    dataset: xr.Dataset, what: str, axes: tuple[Any, ...], names: Any, kind: str = "name"
+    dataset: xr.Dataset, what: str, axes: tuple[Any, ...], names: Any, sort: str = "name"
 ) -> None:
     """Add a coordinate of text, such as `sensor_name`, with one item for each flat entry."""
     names = np.array(names, object).reshape([dataset.sizes[axis] for axis in axes])
-    dataset.coords[f"{what}_{kind}"] = (axes, names, {"long_name": f"{kind} of the {what}"})
+    dataset.coords[f"{what}_{sort}"] = (axes, names, {"long_name": f"{sort} of the {what}"})
 
 
 def inner_axes(array: xr.DataArray) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from prsmoother_jax.kernels.small import half_solve
 from prsmoother_jax.model.linearize import linear_misfit, linear_step
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.problem import standard_normal
 
@@ -58,6 +59,12 @@ def _filter(
 ) -> tuple[jax.Array, _Gains]:
     size = path.shape[1]
 
+    def noise(state: jax.Array, inputs: jax.Array) -> jax.Array:
+        return model.transition(state.reshape(model.state_shape), inputs).covariance
+
+    correlated = model.steady_noise and not isinstance(model.process_noise, Gaussian | None)
+    steady = noise(path[0], window.inputs[0]) if correlated else None
+
     def advance(carry: Any, row: Any) -> tuple[Any, Any]:
         (mean, covariance), (state, observed, inputs) = carry, row
         here = jnp.where(extended, mean, state)
@@ -76,11 +83,9 @@ def _filter(
 
         anchor = jnp.where(extended, mean, state)
         forecast, push = _tangent(model, anchor, inputs)
-        step = model.transition(anchor.reshape(model.state_shape), inputs)
-        noise = step.root @ step.root.T if jnp.ndim(step.root) == 2 else jnp.diag(step.diagonal**2)
         following = (
             forecast + push((mean - anchor)[:, None])[:, 0],
-            push(push(covariance).T) + noise,
+            push(push(covariance).T) + (noise(anchor, inputs) if steady is None else steady),
         )
         return following, (evidence, _Gains(anchor, target, slope, gain, whitening))
 

@@ -192,7 +192,7 @@ def find_mode(
     shape, last = model.state_shape, stages + 1
     typical = jnp.median(spread, 0)
     # While the first observations are hidden, this keeps the first state from wandering.
-    anchor = Normal(path[0], 15 * typical + TINY, shape)
+    anchor = Normal(path[0], 15 * typical + TINY, shape).within(model.domain)
     path = path.reshape(len(path), -1)
     time = jnp.arange(len(path)).reshape(-1, *[1] * (window.observations.ndim - 1))
     observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time) + 1)

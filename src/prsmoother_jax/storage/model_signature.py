@@ -21,7 +21,7 @@ def describe_structure(model: Model) -> dict[str, Any]:
     described: dict[str, Any] = {
         "the state shape": list(model.state_shape),
         "the observation shape": list(model.observation_shape),
-        "the geometry": model.geometry,
+        "the geometry": getattr(model.geometry, "signature", model.geometry),
         "the inputs": list(model.inputs),
     }
     for name in ("prior", "observation_noise", "process_noise"):

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from prsmoother_jax import __version__
+from prsmoother_jax.model.geometry import kind
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.simulation import Simulation
 from prsmoother_jax.records.dates import encode_dates, is_dated
-from prsmoother_jax.results.variables import sensor_axes, state_axes
+from prsmoother_jax.results.variables import cell_coordinates, sensor_axes, state_axes
 
 FORMAT = 1
 # These describe how the input was stored, or name variables that are not copied.
@@ -26,11 +27,12 @@ _STALE = re.compile(
 def write_simulation(path: Path, model: Model, windows: int, parts: Iterable[Simulation]) -> None:
     """Write `state` and `observation` from consecutive batches that total `windows`."""
     axes = {
-        "state": state_axes(model.geometry, len(model.state_shape)),
+        "state": state_axes(kind(model.domain), len(model.state_shape)),
         "observation": sensor_axes(model),
     }
     named = model.sensors and len(model.observation_shape) == 1
-    coordinates = {axes["observation"][0]: list(model.sensors or ())} if named else {}
+    coordinates: dict[Any, Any] = cell_coordinates(model, axes["state"])
+    coordinates |= {axes["observation"][0]: list(model.sensors or ())} if named else {}
     datasets = (
         xr.Dataset(
             {
@@ -108,7 +110,7 @@ def _create(file: Any, array: xr.DataArray, dtype: np.dtype, is_coordinate: bool
     for dim, size in zip(dims, array.shape, strict=True):
         if dim not in file.dimensions:
             file.createDimension(dim, size)
-    fill = np.nan if name == "observation" else False
+    fill = np.nan if name in ("observation", "state", "mean", "std", "samples") else False
     variable = file.createVariable(name, str if dtype.kind == "O" else dtype, dims, fill_value=fill)
     if is_coordinate:
         return variable

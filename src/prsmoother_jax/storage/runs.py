@@ -205,7 +205,7 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         raise InputError(f"the run {directory} does not match the model: {difference}")
 
     weights: dict[str, Any] = {"encoder": {}, "initial": {}}
-    layout = Layout(model.geometry, model.state_shape)
+    layout = Layout.of(model)
     family = Family(manifest["family"], Network(**manifest["network"]), layout, manifest["length"])
     if family.corrects:
         weights["transition"] = {}

@@ -73,10 +73,11 @@ def choose_scaling(
     model: Model, statistics: Statistics, states: np.ndarray, inputs: np.ndarray
 ) -> Scaling:
     """Scale states by the model's simulations (window, time, *state) and the rest by the data."""
-    layout = Layout(model.geometry, model.state_shape)
+    layout = Layout.of(model)
 
     def centre_and_spread(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pooled = states.reshape(-1, layout.channels)
+        by_site = states.reshape(-1, math.prod(layout.sites), layout.channels)
+        pooled = by_site[:, layout.sea[..., 0].ravel()].reshape(-1, layout.channels)
         if len(pooled) > 2**18:
             pooled = pooled[np.random.default_rng(0).integers(len(pooled), size=2**18)]
         low, middle, high = np.quantile(pooled, [0.16, 0.5, 0.84], axis=0)
@@ -88,8 +89,7 @@ def choose_scaling(
     loc, scale = (np.tile(v, math.prod(layout.sites)).reshape(layout.shape) for v in (loc, scale))
 
     shape = statistics.mean.shape
-    shared = model.geometry != "vector" and layout.on_sites(shape)
-    axes = tuple(range(len(layout.sites))) if shared else ()
+    axes = tuple(range(len(layout.sites))) if model.reads_cells else ()
     shares = statistics.counts / np.maximum(statistics.counts.sum(axes), 1)
     centre = np.sum(shares * statistics.mean, axes)
     variance = np.sum(shares * (statistics.variance + (statistics.mean - centre) ** 2), axes)
