@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from prsmoother_jax.drivers.assimilating import assimilate
     from prsmoother_jax.drivers.fitting import fit, init
     from prsmoother_jax.drivers.forecasting import forecast
+    from prsmoother_jax.drivers.recalibrating import recalibrate
     from prsmoother_jax.drivers.smoothing import smooth
     from prsmoother_jax.errors import FitError, InputError, TrustWarning
     from prsmoother_jax.execution.runtime import use_cpu_cores
@@ -35,6 +36,7 @@ _MODULES = {
     "drivers.assimilating": ("assimilate",),
     "drivers.fitting": ("fit", "init"),
     "drivers.forecasting": ("forecast",),
+    "drivers.recalibrating": ("recalibrate",),
     "drivers.smoothing": ("smooth",),
     "errors": ("FitError", "InputError", "TrustWarning"),
     "families.options": ("Network",),
@@ -81,6 +83,7 @@ __all__ = [
     "ode",
     "priors",
     "read",
+    "recalibrate",
     "rollout",
     "save",
     "sde",

@@ -118,7 +118,7 @@ def _solve(
             penalty += _prior_change(model, free, controls.offsets)
             return penalty - log_likelihood(own, states, Window(visible, window.inputs))
 
-        return _OPTIMIZERS[design.optimizer](cost, controls, design.iterations)
+        return _OPTIMIZERS[design.optimizer](cost, controls, design.iterations)[:2]
 
     def descend(start: _Controls) -> tuple[_Controls, jax.Array]:
         shares = (jnp.arange(1, design.stages + 1) / design.stages) ** 1.5

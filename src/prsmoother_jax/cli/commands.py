@@ -13,7 +13,8 @@ import numpy as np
 from prsmoother_jax.cli.config import Config, load_config
 from prsmoother_jax.cli.reading import source_of
 from prsmoother_jax.diagnostics.estimates import describe_estimate
-from prsmoother_jax.drivers.smoothing import expected_by, smooth_in_parts
+from prsmoother_jax.drivers.preparing import expected_by
+from prsmoother_jax.drivers.smoothing import smooth_in_parts
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.devices import is_lead_host
 from prsmoother_jax.execution.progress import progress_bar

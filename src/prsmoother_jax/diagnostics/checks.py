@@ -22,6 +22,7 @@ _KINDS = {"residuals": "observation", "shocks": "process"}
 _LARGE_SLACK = 0.1  # Of the state's spread.
 # By how much a statistic must differ from the replicas', however many windows there are.
 _LEAST_EXCESS = {"rms": 0.15, "mean": 0.15, "autocorrelation": 0.15, "outliers": 0.005}
+_TOO_NARROW = 1.3
 _LONGER = "Train for longer, with Training(effort=3) or more steps"
 
 
@@ -106,6 +107,11 @@ def fit_warnings(smoother: Smoother, notes: dict[str, Any]) -> list[str]:
     """Sentences for the user, from a fit's history and checks. Empty if all looks well."""
     checks = notes["checks"]
     found = _convergence_warnings(smoother, notes) + noise_warnings(checks)
+    if (lacking := notes.get("spread", {}).get("after", 1.0)) > _TOO_NARROW:
+        found.append(
+            f"Too narrow: on the model's own simulations some errors are {lacking:.1f} times the "
+            f"spread, even after calibration. {_LONGER}, or smooth with refine."
+        )
     if poor := checks["poor_windows"]:
         kind = "held-out " if checks["held_out"] else ""
         found.append(
@@ -184,8 +190,13 @@ def _convergence_warnings(smoother: Smoother, notes: dict[str, Any]) -> list[str
     found = []
     if last["skipped"] - earlier["skipped"] > 0.05 * (last["step"] - earlier["step"]):
         found.append(f"Not converged: {last['skipped']} steps were skipped as non-finite.")
+    calibration = notes["calibration"] or {}
+    if not calibration.get("settled", True):
+        found.append(
+            f"Not converged: the learned values fail their check on simulations. {_LONGER}."
+        )
     for name, moved in parameter_moves(smoother.model, earlier, last).items():
-        if moved > 0.15 and not notes["calibration"]:  # Calibration moves them to their end.
+        if moved > 0.15 and name not in calibration.get("errors", ()):  # That ends their moves.
             found.append(f"Not converged: {name} was still moving late in training.")
     bounds = [entry["held_out_elbo"] for entry in history if entry.get("held_out_elbo") is not None]
     residuals = notes["checks"]["residuals"]

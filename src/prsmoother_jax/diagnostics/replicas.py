@@ -4,20 +4,19 @@ A replica of a window is simulated from the fitted model, with the window's gaps
 from its estimated first state. The model is right for a replica, so its marks are the networks'.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from prsmoother_jax.execution.batching import HeldWindows
 from prsmoother_jax.execution.devices import as_key, draw_key_data
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import path_shocks, random_rollout
-from prsmoother_jax.model.simulation import draw_observations
+from prsmoother_jax.model.simulation import read_like
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.summary import Summary
 from prsmoother_jax.training.evaluation import evaluate
@@ -56,7 +55,9 @@ def compare_with_replicas(
         replica = window._replace(
             observations=np.asarray(_replicate(keys, smoother.model, starts, window))
         )
-        _, found = evaluate([*seed, _STREAM, copy], smoother, _Held(replica), np.arange(count))
+        _, found = evaluate(
+            [*seed, _STREAM, copy], smoother, HeldWindows(replica), np.arange(count)
+        )
         replicas.append(_statistics(smoother, replica, found))
     weights = np.sum(~np.isnan(window.observations.reshape(count, -1)), 1)
     return {
@@ -101,31 +102,13 @@ def _excess(real: np.ndarray, replicas: np.ndarray, weights: np.ndarray) -> Exce
     return Excess(amount, float(stdtrit(np.sum(counts - 1), 1 - _FALSE_ALARMS) * variance**0.5))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Held:
-    """A batch in memory, as a `WindowSet`."""
-
-    batch: Window
-
-    @property
-    def length(self) -> int:
-        return self.batch.inputs.shape[1]
-
-    def __len__(self) -> int:
-        return len(self.batch.inputs)
-
-    def take(self, indices: np.ndarray) -> Window:
-        return jax.tree.map(lambda part: part[indices], self.batch)
-
-
 @jax.jit
 @full_precision
 def _replicate(keys: jax.Array, model: Model, starts: jax.Array, batch: Window) -> jax.Array:
     def one(key: jax.Array, first: jax.Array, window: Window) -> jax.Array:
         path_key, noise_key = jax.random.split(as_key(key))
         states = random_rollout(path_key, model, first, window.inputs)
-        drawn = draw_observations(noise_key, model, states, window.inputs)
-        return jnp.where(jnp.isnan(window.observations), jnp.nan, drawn)
+        return read_like(noise_key, model, states, window)
 
     return jax.vmap(one)(keys, starts, batch)
 

@@ -13,6 +13,7 @@ import numpy as np
 from prsmoother_jax.diagnostics.checks import check_fit, fit_warnings
 from prsmoother_jax.diagnostics.estimates import record_estimates
 from prsmoother_jax.drivers.preparing import continued, model_for
+from prsmoother_jax.drivers.recalibrating import check_on_twins
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.execution.devices import is_lead_host, key_seed, wait_for_hosts
 from prsmoother_jax.families.family import Family
@@ -89,13 +90,14 @@ def fit(
     )
     if learned_leaves(model):  # The values that were found may need more substeps than the start.
         smoother = replace(smoother, model=model_for(smoother.model, source, bends=False))
+    smoother, checked = check_on_twins(seed, smoother, data, options, progress)
 
-    notes |= {
+    notes |= checked | {
         "training": dataclasses.asdict(options),
         "seed": seed,
         "sensors": source.sensors and list(source.sensors),
         "time_step": source.time_step,
-        "checks": check_fit(seed, smoother, data, source.sensors),
+        "checks": check_fit(seed, replace(smoother, spread={}), data, source.sensors),
     }
     ranges = {"low": statistics.low.astype(np.float32), "high": statistics.high.astype(np.float32)}
     smoother = replace(smoother, record=FitRecord(notes, ranges))

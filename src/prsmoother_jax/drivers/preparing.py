@@ -4,11 +4,20 @@ import dataclasses
 
 import numpy as np
 
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import for_records
 from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.window import continued_readings
-from prsmoother_jax.records.observations import Observations
+from prsmoother_jax.records.observations import Expected, Observations
+
+
+def expected_by(smoother: Smoother) -> Expected:
+    """The sensors and time step that new data must have."""
+    if not isinstance(smoother, Smoother):
+        raise InputError(f"a Smoother from fit or load is needed, not a {type(smoother).__name__}")
+    return Expected.of(smoother.model, smoother.record.notes if smoother.record else None)
 
 
 def known_rows(source: Observations) -> np.ndarray:

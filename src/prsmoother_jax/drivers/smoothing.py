@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from prsmoother_jax.drivers.forecasting import continue_paths
-from prsmoother_jax.drivers.preparing import continued, model_for
+from prsmoother_jax.drivers.preparing import continued, expected_by, model_for
 from prsmoother_jax.drivers.trust import TrustMonitor
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.batching import WindowBatch, batches
 from prsmoother_jax.execution.devices import Devices, key_seed, to_host
 from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.smoother import Smoother, bare
-from prsmoother_jax.inference.amortized import amortized_summary
+from prsmoother_jax.inference.calibrated import calibrated_summary
 from prsmoother_jax.inference.importance import importance_summary
 from prsmoother_jax.inference.matrix_free import matrix_free_summary
 from prsmoother_jax.inference.refinement import gauss_newton_summary
@@ -24,7 +24,7 @@ from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
-from prsmoother_jax.records.observations import Expected, Observations
+from prsmoother_jax.records.observations import Observations
 from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.stitching import Stitcher
 from prsmoother_jax.records.windowing import Windows, for_smoothing
@@ -104,13 +104,6 @@ def smooth(
     return labelled(Posterior(**arrays, **joined, warnings=tuple(doubts)), smoother.model, source)
 
 
-def expected_by(smoother: Smoother) -> Expected:
-    """The sensors and time step that new data must have."""
-    if not isinstance(smoother, Smoother):
-        raise InputError(f"a Smoother from fit or load is needed, not a {type(smoother).__name__}")
-    return Expected.of(smoother.model, smoother.record.notes if smoother.record else None)
-
-
 def smooth_in_parts(
     key: jax.Array,
     smoother: Smoother,
@@ -176,11 +169,11 @@ def _candidates(
     batch: WindowBatch, smoother: Smoother, methods: tuple[str, ...], draws: int
 ) -> dict[str, Summary]:
     small = math.prod(smoother.model.state_shape) < 4096
-    rough = batch.map(amortized_summary, smoother, draws, vectorize=small)
+    rough = batch.map(calibrated_summary, smoother, draws, vectorize=small)
     refiners: dict[str, Any] = {
         "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std)),
         "importance": (importance_summary, ()),
-        "lbfgs": (matrix_free_summary, (rough.mean,)),
+        "lbfgs": (matrix_free_summary, (rough,)),
     }
     found = {"amortized": rough}
     for name in methods:

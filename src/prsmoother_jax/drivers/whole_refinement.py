@@ -65,7 +65,7 @@ def _solve(problem: Problem, rough: np.ndarray) -> Result:
 
     if is_dense(problem.size, problem.length):
         result = whole_record(problem, starts)
-    elif suits_gains(problem):
+    elif suits_gains(problem) or problem.linear:
         result = perturbed(problem)
     else:
         raise RouteFailed("it is too large")

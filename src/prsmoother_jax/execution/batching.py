@@ -1,5 +1,7 @@
 """Running a function over windows, in batches of bounded memory."""
 
+import dataclasses
+import operator
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -23,6 +25,23 @@ class WindowSet(Protocol):
 
     def take(self, indices: np.ndarray) -> Window:
         """A batch of NumPy arrays."""
+
+
+@dataclasses.dataclass(frozen=True)
+class HeldWindows:
+    """A batch in memory, as a `WindowSet`."""
+
+    batch: Window
+
+    @property
+    def length(self) -> int:
+        return self.batch.inputs.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.batch.inputs)
+
+    def take(self, indices: np.ndarray) -> Window:
+        return jax.tree.map(lambda part: part[indices], self.batch)
 
 
 class WindowBatch(NamedTuple):
@@ -70,3 +89,25 @@ def batches(
         rows = np.minimum(np.arange(start, start + size), len(indices) - 1)
         window = windows.take(indices[rows[devices.local_rows(size)]])
         yield WindowBatch(devices, keys[rows], window, min(size, len(indices) - start))
+
+
+def map_windows(
+    seed: list[int],
+    function: Callable[..., PyTree],
+    shared: PyTree,
+    windows: WindowSet,
+    values_per_window: int,
+    indices: np.ndarray | None = None,
+    *,
+    extra: PyTree = (),
+    options: tuple[Hashable, ...] = (),
+    vectorize: bool = False,
+) -> Any:
+    """`WindowBatch.map` over all `batches`. `extra` and the result have a row for each window."""
+    devices, parts, done = Devices.for_batch(), [], 0
+    shared = devices.replicate(shared)
+    for batch in batches(seed, devices, windows, values_per_window, indices):
+        rows = jax.tree.map(operator.itemgetter(slice(done, done + batch.size)), extra)
+        parts.append(batch.map(function, shared, *options, extra=rows, vectorize=vectorize))
+        done += batch.size
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)

@@ -35,6 +35,7 @@ class Smoother:
     Attributes:
         model: The model, with its learned leaves at their estimates.
         weights: The networks' weights.
+        spread: What calibrates the networks' draws in `smooth`. Empty if nothing does.
     """
 
     model: Model
@@ -42,6 +43,7 @@ class Smoother:
     scaling: Scaling
     family: Family = static()
     record: FitRecord | None = static(default=None)
+    spread: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def params(self) -> PyTree:
@@ -74,7 +76,10 @@ class Smoother:
         return [] if self.record is None else self.record.notes["history"]
 
     def intervals(self, level: float = 0.9) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Central (lower, upper) bounds for each learned value, from `fit`'s calibration."""
+        """Central (lower, upper) bounds for the learned values that `fit` calibrated.
+
+        They are infinite for the bias of a sensor that was never read.
+        """
         from scipy.special import ndtri
 
         if not 0 < level < 1:
@@ -85,8 +90,9 @@ class Smoother:
                 "this fit was not calibrated, so it has no intervals; see Training(calibrate=...)"
             )
         bounds = {}
-        for name, leaf in learned_leaves(self.model).items():
-            reach = ndtri(0.5 + level / 2) * np.asarray(calibration["errors"][name])
+        for name, errors in calibration["errors"].items():
+            leaf, errors = learned_leaves(self.model)[name], np.asarray(errors, float)
+            reach = ndtri(0.5 + level / 2) * np.where(np.isnan(errors), np.inf, errors)
             lower, upper = (leaf.from_free(leaf.to_free() + sign * reach) for sign in (-1, 1))
             bounds[name] = (np.asarray(lower), np.asarray(upper))
         return bounds

@@ -1,6 +1,6 @@
 """Drawing paths from a smoother's networks, and the objectives that train them."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,14 @@ from prsmoother_jax.routes.summary import Summary, summarize
 # The guesses are scaffolding for the posterior, so an entry of theirs counts for less than a nat.
 _GUESS_WEIGHT = 0.1
 _ROUGH_GUESS_WEIGHT = 0.03
+
+
+class Adjustment(NamedTuple):
+    """Changes to the networks' draws. The densities in a `Draw` take no account of them."""
+
+    widths: Any  # (time,) factors on the noise of the first state, and of each later shock.
+    first: Any = None  # (*state) in the place of the flow's draw.
+    blind: float = 1.0  # The factor where no reading is still to come.
 
 
 def broad_prior(smoother: Smoother) -> Prior:
@@ -72,36 +80,51 @@ def first_latent(
 
 
 def draw_path(
-    key: jax.Array, smoother: Smoother, window: Window, encoding: Encoding, damped: bool = False
+    key: jax.Array,
+    smoother: Smoother,
+    window: Window,
+    encoding: Encoding,
+    damped: bool = False,
+    adjustment: Adjustment | None = None,
 ) -> Draw:
     """One path from the amortized posterior. `damped` is as for `draw_corrected`."""
     model = with_slack(smoother, window_model(smoother, window))
     first_key, shock_key = jax.random.split(key)
     draw = jax.random.normal(first_key, model.state_shape, float_type())
-    first, log_initial = first_latent(smoother, model.prior, encoding, draw)
 
     # Past the last observation the posterior is the model itself, so no network is consulted.
     seen = ~jnp.isnan(window.observations).reshape(len(window.inputs), -1).all(1)
     informed = jax.lax.cummax(seen.astype(jnp.int32), reverse=True) > 0
-    prior = model.prior
+    prior, widths = model.prior, None
+    if adjustment is not None:
+        widths = jnp.where(informed, adjustment.widths, adjustment.blind)
+        draw *= widths[0]
+    first, log_initial = first_latent(smoother, prior, encoding, draw)
+    if adjustment is not None and adjustment.first is not None:
+        first = prior.locate(adjustment.first)
     blind = prior.from_standard(draw) if prior.gaussian else prior.locate(prior.sample(first_key))
     first = jnp.where(informed[0], first, blind)
     log_initial = jnp.where(informed[0], log_initial, prior.latent_log_prob(first))
 
     transition = smoother.family.transition
-    if transition is None:
+    if transition is None and widths is None:
         return draw_corrected(shock_key, model, window, first, log_initial)
-    variables = {"params": smoother.weights["transition"]}
-    contexts = transition.apply(variables, encoding, smoother.scaling, window, method="prepare")
+    contexts = None
+    if transition is not None:
+        variables = {"params": smoother.weights["transition"]}
+        contexts = transition.apply(variables, encoding, smoother.scaling, window, method="prepare")
 
     def correct(previous: jax.Array, step: Transition, row: PyTree) -> Correction:
-        context, active = row
-        outputs = transition.apply(variables, context, previous, step.forecast, step)
-        shift, log_factor = (jnp.where(active, part.ravel(), 0.0) for part in cast(Any, outputs))
+        context, active, width = row
+        outputs: Any = (jnp.zeros_like(previous),) * 2
+        if transition is not None:
+            outputs = transition.apply(variables, context, previous, step.forecast, step)
+        shift, log_factor = (jnp.where(active, part.ravel(), 0.0) for part in outputs)
+        shift, factor = step.as_if_added(shift, jnp.exp(log_factor))
         gate = 1.0 if smoother.slack is None else active
-        return Correction(*step.as_if_added(shift, jnp.exp(log_factor)), gate)
+        return Correction(shift, factor if width is None else width * factor, gate)
 
-    rows = jax.tree.map(lambda values: values[1:], (contexts, informed))
+    rows = jax.tree.map(lambda values: values[1:], (contexts, informed, widths))
     return draw_corrected(shock_key, model, window, first, log_initial, correct, rows, damped)
 
 

@@ -1,8 +1,9 @@
-"""Refinement for large states, which never forms a matrix.
+"""Refinement for large states: the perturbed solves of `assimilate`, from the networks' result.
 
-L-BFGS finds the mode in the flow's own latent space, where the amortized covariance acts as a
-preconditioner. The amortized draws are then translated, in first state and shocks, to sit around
-that mode. A translation keeps their density exact, so there is still an ELBO.
+A linear model keeps its own prior and is solved to the end, which is exact. No affordable number of
+iterations would do that for another, so the calibrated first state takes the prior's place: it
+knows the attractor, and leaves little to solve. It has seen the readings already, so `fit` measures
+on simulations how much to perturb.
 """
 
 from typing import Any
@@ -11,53 +12,69 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.families.smoother import Smoother
-from prsmoother_jax.inference.amortized import draw_path, encode, first_latent, window_model
-from prsmoother_jax.kernels.minimize import lbfgs
-from prsmoother_jax.model.corrections import Draw
-from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout, step_keys
-from prsmoother_jax.model.sensor import standard_log_prob
+from prsmoother_jax.inference.amortized import encode, window_model
+from prsmoother_jax.inference.calibrated import background, central_path
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.rollout import log_likelihood, reading_scores, step_keys
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.summary import Summary, summarize
+from prsmoother_jax.routes.linearity import is_linear
+from prsmoother_jax.routes.solves import Solver, perturbed_solve, unknowns_of
+from prsmoother_jax.routes.summary import Summary, moments_around
 
-_ITERATIONS = 20
+_LINEAR_ITERATIONS, _UNAIDED_ITERATIONS, _ITERATIONS = 500, 100, 30
+_LOOSENING = 1.25  # Revision has used the readings, which would otherwise count twice.
+
+
+def refined_paths(
+    key: jax.Array, smoother: Smoother, window: Window, mean: jax.Array | None, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """The mode (time, *state) and draws (count, time, *state).
+
+    The search starts from an amortized `mean`, by default the calibrated one.
+    """
+    model = window_model(smoother, window)
+    widths: tuple[Any, Any] = (1.0, 1.0)
+    linear = is_linear(model)
+    solver = Solver(_LINEAR_ITERATIONS if linear else _UNAIDED_ITERATIONS, linear)
+    encoding = encode(smoother, window)
+    first = None if linear else background(smoother, window, encoding)
+    if mean is None:
+        assert first is not None
+        mean = central_path(smoother, window, encoding, first.estimate.mean)
+    start, shape = unknowns_of(model, window, mean, solver), mean.shape
+    if first is not None:
+        model = replace(model, prior=first.widened(jnp.log(jnp.full(2, _LOOSENING))))
+        solver, start = Solver(_ITERATIONS), start.at[0].set(0)
+        pair = jnp.exp(smoother.spread["log_perturbations"])
+        widths = (first.blend(pair).ravel(), pair[0])
+
+    def solve(mode: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        key, perturbed = row
+        found = perturbed_solve(key, model, window, mode, [perturbed * w for w in widths], solver)
+        return jnp.where(perturbed, mode, found.unknowns), found.path.reshape(shape)
+
+    # The draws start from the mode. It gets two turns, as they each go on converging too.
+    paths = jax.lax.scan(solve, start, (step_keys(key, count + 2), jnp.arange(count + 2) > 1))[1]
+    return paths[1], paths[2:]
 
 
 def matrix_free_summary(
-    key: jax.Array, smoother: Smoother, window: Window, mean: jax.Array, count: int
+    key: jax.Array, smoother: Smoother, window: Window, rough: Summary, count: int
 ) -> Summary:
-    """Refine from an amortized `mean` (time, *state), and take `count` draws."""
-    model, encoding = window_model(smoother, window), encode(smoother, window)
+    """Refine the `rough` result, and take `count` draws. They have no density, so its scores stay.
 
-    def shocks_of(states: jax.Array) -> Any:
-        return path_shocks(model, states, window.inputs) if model.noisy else None
-
-    def log_density(first: jax.Array, shocks: Any) -> tuple[jax.Array, jax.Array]:
-        states = shocked_rollout(model, model.prior.place(first), window.inputs, shocks)
-        total = model.prior.latent_log_prob(first) + log_likelihood(model, states, window)
-        return total + (0.0 if shocks is None else standard_log_prob(shocks)), states
-
-    def cost(controls: tuple[jax.Array, Any]) -> jax.Array:
-        return -log_density(
-            first_latent(smoother, model.prior, encoding, controls[0])[0], controls[1]
-        )[0]
-
-    origin, mean_shocks = jnp.zeros_like(mean[0]), shocks_of(mean)
-    (latent, best_shocks), _ = lbfgs(cost, (origin, mean_shocks), _ITERATIONS)
-    centre, best = (
-        first_latent(smoother, model.prior, encoding, draw)[0] for draw in (origin, latent)
+    With no readings, or no finite mode, the result is marked as failed.
+    """
+    mode, samples = refined_paths(key, smoother, window, rough.mean, count)
+    model = window_model(smoother, window)
+    mean, std = moments_around(mode, samples)
+    failed = (
+        ~jnp.isfinite(log_likelihood(model, mode, window)) | jnp.isnan(window.observations).all()
     )
-
-    def translated(key: jax.Array) -> Draw:
-        draw = draw_path(key, smoother, window, encoding)
-        shocks, log_proposal = shocks_of(draw.states), draw.log_initial
-        if shocks is not None:
-            log_proposal = log_density(draw.latent, shocks)[0] - draw.log_weight
-            shocks += best_shocks - mean_shocks
-        total, states = log_density(draw.latent + (best - centre), shocks)
-        return draw._replace(
-            states=states, elbo=total - log_proposal, log_weight=total - log_proposal
-        )
-
-    summary = summarize(key, model, window, jax.lax.map(translated, step_keys(key, count)))
-    # The draws sit around the mode, so it is their mean without the noise of so few samples.
-    return summary._replace(mean=log_density(best, best_shocks)[1])
+    return rough._replace(
+        mean=mean,
+        std=std,
+        samples=samples,
+        elbo=jnp.where(failed, jnp.nan, rough.elbo),
+        residuals=reading_scores(key, model, samples[0], window),
+    )

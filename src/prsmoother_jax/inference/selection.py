@@ -36,6 +36,8 @@ def refinements(smoother: Smoother, refine: Any) -> tuple[str, ...]:
 def choose(candidates: dict[str, Summary], has_slack: bool) -> str:
     """The method with the highest ELBO on one window, among those with finite results."""
     bounds = {name: float(found.elbo) for name, found in candidates.items() if is_usable(found)}
+    if "lbfgs" in bounds:  # It has no bound of its own.
+        return "lbfgs"
     best = max(bounds, key=bounds.__getitem__, default="amortized")
     if "gauss_newton" not in bounds or not candidates["gauss_newton"].exact:
         return best

@@ -11,10 +11,10 @@ from prsmoother_jax.model.pytrees import PyTree
 
 def lbfgs(
     cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int, tolerance: Any = 0.0
-) -> tuple[PyTree, jax.Array]:
-    """The best point found and its cost. Each iteration costs one gradient.
+) -> tuple[PyTree, jax.Array, jax.Array]:
+    """The best point found, its cost, and the squared norm of its gradient.
 
-    It stops early once the squared norm of the gradient is below `tolerance`.
+    Each iteration costs one gradient. It stops early once that norm is below `tolerance`.
     A step that fails to lower the cost is shortened at the next iteration, so the cost never rises
     and a blown-up trial does no harm.
     """
@@ -50,8 +50,47 @@ def lbfgs(
 
     zero = jnp.zeros_like(point)
     carry = (0, point, jnp.array(jnp.inf), zero, zero, jnp.ones(()), curvature.init(point))
-    _, point, value, *_ = jax.lax.while_loop(unfinished, iterate, carry)
-    return unravel(point), value
+    _, point, value, gradient, *_ = jax.lax.while_loop(unfinished, iterate, carry)
+    return unravel(point), value, jnp.where(value < jnp.inf, jnp.sum(gradient**2), jnp.inf)
+
+
+def conjugate_gradients(
+    gradient: Callable[[jax.Array], jax.Array],
+    start: jax.Array,
+    iterations: int,
+    tolerance: Any,
+    precondition: Callable[[jax.Array], jax.Array] | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """The minimum of a quadratic, and about twice the cost that was still to be gained.
+
+    It stops once that is below `tolerance`, and is small beside what has been gained. JAX's own
+    solver watches the residual, which says little if the curvatures differ a millionfold.
+    """
+    base, scaled = gradient(start), precondition or jnp.asarray
+
+    def iterate(carry: PyTree) -> PyTree:
+        count, point, residual, direction, before, recent, total = carry
+        pointer = scaled(residual)
+        size = jnp.vdot(residual, pointer)
+        direction = pointer + size / before * direction
+        # A difference needs no forward mode, and is exact but for rounding if it is not small.
+        reach = jnp.abs(direction).max() / (1 + jnp.abs(start).max()) + 1e-30
+        product = (gradient(start + direction / reach) - base) * reach
+        curvature = jnp.vdot(direction, product)
+        step = jnp.where(curvature > 0, size / curvature, 0.0)
+        # Convergence slows as it goes, so the memory of the gains grows with the count.
+        recent = step * size + recent * (1 - 1 / (2 + count / 8)) * (curvature > 0)
+        moved = (point + step * direction, residual - step * product)
+        return count + 1, *moved, direction, size, recent, total + step * size
+
+    def unfinished(carry: PyTree) -> jax.Array:
+        count, *_, recent, total = carry
+        return (count == 0) | (count < iterations) & (recent > jnp.minimum(tolerance, 1e-3 * total))
+
+    zero = jnp.zeros((), start.dtype)
+    carry = (0, start, -base, jnp.zeros_like(start), zero + 1, zero, zero)
+    _, point, *_, recent, _ = jax.lax.while_loop(unfinished, iterate, carry)
+    return point, recent
 
 
 def adam(

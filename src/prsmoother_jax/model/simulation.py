@@ -14,7 +14,7 @@ from prsmoother_jax.model.parameters import float_type, for_records
 from prsmoother_jax.model.pytrees import is_concrete
 from prsmoother_jax.model.rollout import random_rollout
 from prsmoother_jax.model.stepper import with_sound_integrator
-from prsmoother_jax.model.window import as_inputs, check_count
+from prsmoother_jax.model.window import Window, as_inputs, check_count
 
 
 class Simulation(NamedTuple):
@@ -53,6 +53,12 @@ def draw_observations(
         return model.readable(noise.sample(key, predicted).astype(state.dtype), inputs)
 
     return jax.vmap(one)(jax.random.split(key, len(states)), states, inputs)
+
+
+def read_like(key: jax.Array, model: Model, states: jax.Array, window: Window) -> jax.Array:
+    """Readings (time, *observation) of `states`, missing where those of `window` are."""
+    drawn = draw_observations(key, model, states, window.inputs)
+    return jnp.where(jnp.isnan(window.observations), jnp.nan, drawn)
 
 
 def observe_path(key: jax.Array, model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array:

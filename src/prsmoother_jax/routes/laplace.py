@@ -18,8 +18,8 @@ from prsmoother_jax.model.rollout import shocked_rollout, step_keys
 from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.gauss_newton import Mode, linear_sensors, step_towards
-from prsmoother_jax.routes.mode_search import Restart, best_mode
+from prsmoother_jax.routes.gauss_newton import Mode, linear_sensors, log_evidence, step_towards
+from prsmoother_jax.routes.mode_search import Restart, best_modes
 from prsmoother_jax.routes.summary import Summary, summarize
 
 _BLOCKS = 3
@@ -27,6 +27,7 @@ _BLOCKS = 3
 _CAPS = (np.inf, 6.0, 3.5, 2.0)
 _AVERAGING_PAIRS, _AVERAGING_ROUNDS, _AVERAGING_STEP = 12, 2, 0.7
 _MATCHING_DRAWS = 4096
+_LEAST_SHARE = 0.03  # Of the evidence, for which a rival mode gets draws of its own.
 
 
 def _departures(draws: jax.Array, policy: Policy) -> jax.Array:
@@ -234,14 +235,27 @@ def laplace_summary(
 ) -> Summary:
     """Refine from a rough `mean` and `std` (time, *state), and take `count` draws."""
     key, search_key, averaging_key = jax.random.split(key, 3)
-    mode = best_mode(search_key, model, window, mean, std, restart)
-    if model.noisy:  # Without shocks, wider draws only leave the valley.
-        mode = _average_sensors(averaging_key, model, window, mode)
-        if not model.prior.gaussian:
-            mode = _match_first_moments(jax.random.fold_in(averaging_key, 1), model, mode)
-    draws = _best_draws(
-        step_keys(key, count), model, window, mode, jnp.median(std, 0).ravel() + TINY
-    )
+
+    @jax.jit  # So that it is traced once.
+    def draw(mode: Mode) -> tuple[Mode, Draw]:
+        if model.noisy:  # Without shocks, wider draws only leave the valley.
+            mode = _average_sensors(averaging_key, model, window, mode)
+            if not model.prior.gaussian:
+                mode = _match_first_moments(jax.random.fold_in(averaging_key, 1), model, mode)
+        typical = jnp.median(std, 0).ravel() + TINY
+        return mode, _best_draws(step_keys(key, count), model, window, mode, typical)
+
+    def draw_if(row: tuple[jax.Array, Mode]) -> tuple[Mode, Draw]:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, row[1]))
+        return jax.lax.cond(row[0], draw, lambda _: blank, row[1])
+
+    modes = best_modes(search_key, model, window, mean, std, restart)
+    share = jax.nn.softmax(jax.vmap(log_evidence)(modes))[1]
+    modes, both = jax.lax.map(draw_if, (jnp.array([True, share > _LEAST_SHARE]), modes))
+    mixed = (share > _LEAST_SHARE) & jnp.isfinite(both.elbo[1].mean())
+    chosen = mixed & jax.random.bernoulli(jax.random.fold_in(averaging_key, 2), share, (count,))
+    draws = jax.tree.map(lambda part: part[chosen.astype(int), jnp.arange(count)], both)
+    mode = jax.tree.map(lambda part: part[0], modes)
     summary = summarize(key, model, window, draws)
     # Equal weights mean that the posterior is Gaussian, so its moments need no sampling.
     rounding = 1e-4 * jnp.sqrt(mean.size) + 1e-5 * jnp.abs(summary.elbo)
@@ -250,6 +264,7 @@ def laplace_summary(
     )
     exact = jnp.std(draws.log_weight) < 0.01 + rounding + jnp.minimum(3 * resolution, 1.0)
     exact &= model.prior.gaussian and not model.positive  # Or only the latents are Gaussian.
+    exact &= ~mixed
 
     def analytic() -> tuple[jax.Array, ...]:
         spread = linear_spread(mode.policy)

@@ -12,11 +12,12 @@ from prsmoother_jax.model.rollout import misfits
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.gauss_newton import Mode, find_mode
 
-# Where each search starts to reveal the observations, and in how many stages.
-_CENTRES = (0.5, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5)
-_STAGES = (3, 3, 8, 3, 8, 12, 16, 3, 16, 3, 8, 3)
+# Where each search starts to reveal the observations, and in how many stages. Neighbours differ, as
+# two searches of one kind would confirm each other's mistake.
+_CENTRES = (0.5, 0.8, 0.2, 0.5, 0.5, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5)
+_STAGES = (3, 8, 8, 12, 3, 3, 16, 3, 16, 3, 8, 3)
 # RMS distances between paths, in typical spreads of the rough posterior.
-_NEAR, _SAME = 2.0, 0.8
+_NEAR, _SAME, _DISTINCT = 1.5, 0.8, 0.4
 
 Restart = Callable[[jax.Array], jax.Array]  # key -> another starting path (time, *state)
 
@@ -31,13 +32,13 @@ def _fits_throughout(model: Model, window: Window, mode: Mode) -> jax.Array:
     return jnp.all(total <= count + 4 * jnp.sqrt(2 * count) + 8)
 
 
-def best_mode(
+def best_modes(
     key: jax.Array, model: Model, window: Window, mean: jax.Array, std: jax.Array, restart: Restart
 ) -> Mode:
     """Search from a rough `mean` and `std` (time, *state), then from other starts.
 
     A mode is accepted once it fits the observations, and either lies near `mean` or has been found
-    twice.
+    twice. Returns it and its best rival on a leading axis. With no rival, that cost is infinite.
     """
     typical = jnp.median(std, 0)
 
@@ -54,15 +55,18 @@ def best_mode(
         apart = (path.reshape(mean.shape) - other.reshape(mean.shape)) / (typical + TINY)
         return jnp.sqrt(jnp.mean(apart**2))
 
-    def retry(carry: tuple[jax.Array, Mode]) -> tuple[jax.Array, Mode]:
-        number, best = carry
+    def retry(carry: tuple[jax.Array, Mode, Mode]) -> tuple[jax.Array, Mode, Mode]:
+        number, best, rival = carry
         trial = search(number)
-        confirmed = (number > 0) & (distance(trial.path, best.path) < _SAME)
+        apart = distance(trial.path, best.path)
         better = (number == 0) | (trial.cost < best.cost)
-        best = optax.tree.where(better, trial, best)
-        near = distance(best.path, mean) < _NEAR
-        accepted = _fits_throughout(model, window, best) & (near | confirmed)
-        return jnp.where(accepted, len(_CENTRES), number + 1), best
+        best, loser = optax.tree.where(better, (trial, best), (best, trial))
+        rival = optax.tree.where((apart > _DISTINCT) & (loser.cost < rival.cost), loser, rival)
+        trusted = (distance(best.path, mean) < _NEAR) | (number > 0) & (apart < _SAME)
+        accepted = _fits_throughout(model, window, best) & trusted
+        return jnp.where(accepted, len(_CENTRES), number + 1), best, rival
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, jnp.array(0)))
-    return jax.lax.while_loop(lambda c: c[0] < len(_CENTRES), retry, (jnp.array(0), blank))[1]
+    blank = blank._replace(cost=blank.cost + jnp.inf)
+    found = jax.lax.while_loop(lambda c: c[0] < len(_CENTRES), retry, (jnp.array(0), blank, blank))
+    return jax.tree.map(lambda *pair: jnp.stack(pair), *found[1:])

@@ -4,29 +4,28 @@ That is exact for a linear model, and needs only products with the simulator's J
 """
 
 import math
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.kernels import climbing
-from prsmoother_jax.kernels.minimize import lbfgs
-from prsmoother_jax.model.linearize import misfit_near
+from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import log_likelihood, shocked_rollout
 from prsmoother_jax.model.simulation import draw_states
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.evidence import first_peak
+from prsmoother_jax.routes.descent import Descent
+from prsmoother_jax.routes.evidence import climb_evaluations, first_peak
 from prsmoother_jax.routes.gains import gain_solves
 from prsmoother_jax.routes.predictive import LARGEST_BEND, bend
-from prsmoother_jax.routes.problem import Problem, Result, RouteFailed, standard_normal
+from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
+from prsmoother_jax.routes.scoring import score_parameters
+from prsmoother_jax.routes.solves import SETTLED
 
 _MOST_STATES, _MOST_GAINS = 2500, 2**27  # For solving by Kalman gains.
-_MOST_PARAMETERS = 6
-_DRAWS, _ITERATIVE_DRAWS = 256, 48
-_RELINEARISATIONS, _ITERATIONS = 10, 1000
-_SETTLED = 0.05  # Standard deviations.
+_MOST_PARAMETERS, _MOST_PRODUCTS = 6, 1e11
+_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 256, 48, 2**24
+_RELINEARISATIONS = 10
+_LARGEST_ERROR = 0.3  # Of a solve, in standard deviations.
 
 
 def suits_gains(problem: Problem) -> bool:
@@ -41,14 +40,22 @@ def suits_gains(problem: Problem) -> bool:
     )
 
 
+def _prefers_gains(problem: Problem) -> bool:
+    """A climb runs the filter hundreds of times, and a field of noise is dear to spell out."""
+    model, parameters = problem.model, problem.space.size
+    if not suits_gains(problem) or parameters > _MOST_PARAMETERS:
+        return False
+    field = isinstance(model.process_noise, MaternNoise)
+    if model.columns.record or not (parameters or field):
+        return True
+    filters = 6 * climb_evaluations(parameters) if parameters else 1
+    each = problem.size**2 * (math.prod(model.observation_shape) + 50 + 500 * field)
+    return filters * problem.records * problem.length * each < _MOST_PRODUCTS
+
+
 def perturbed(problem: Problem) -> Result:
-    """By Kalman gains where they suit, which also gives the evidence; else by L-BFGS."""
-    if suits_gains(problem):
-        result = _by_gains(problem)
-    elif problem.space.size:
-        raise RouteFailed("it has no evidence by which to draw the parameters of such a model")
-    else:
-        result = _by_descent(problem)
+    """By Kalman gains where they suit, and else by descent."""
+    result = _by_gains(problem) if _prefers_gains(problem) else _by_descent(problem)
     if not np.isfinite(result.paths).all():
         raise RouteFailed("the solves became non-finite")
     if problem.linear:
@@ -63,13 +70,12 @@ def perturbed(problem: Problem) -> Result:
 
 def default_draws(problem: Problem) -> int:
     """Each is a solve of its own, so there are fewer than on other routes."""
-    return _DRAWS if problem.size <= _MOST_STATES else _ITERATIVE_DRAWS
+    affordable = _DRAWN_VALUES // (problem.records * problem.length * problem.size)
+    return _DRAWS if _prefers_gains(problem) else int(np.clip(affordable, _FEWEST_DRAWS, _DRAWS))
 
 
 def _by_gains(problem: Problem) -> Result:
     space, seeds = problem.space, problem.record_seeds(1)
-    if space.size > _MOST_PARAMETERS:
-        raise RouteFailed(f"it can draw at most {_MOST_PARAMETERS} parameters for so large a state")
     mode, change = np.zeros((1, problem.records, problem.length, problem.size)), 0.0
 
     def run(
@@ -86,7 +92,7 @@ def _by_gains(problem: Problem) -> Result:
             paths = run(point[None], 8, extended and not count)[1][0]
             change = np.sqrt(np.sum((paths[0] - mode[0]) ** 2) / np.sum(paths[1:].var(0)))
             mode = paths[:1]
-            if not change > _SETTLED:
+            if not change > SETTLED:
                 break
 
     problem.say("solving")
@@ -104,7 +110,7 @@ def _by_gains(problem: Problem) -> Result:
     moves = problem.generator.standard_normal((problem.draws, space.size))
     draws = paths[0, 1:] + np.einsum("nk,kn...->n...", moves, paths[1:, 1:] - paths[0, 1:])
     checks, log_evidence = {"last_change": change}, float(values[0])
-    if not change <= _SETTLED:
+    if not change <= SETTLED:
         doubts.append(
             f"the most probable path was still moving by {change:.2f} standard deviations"
         )
@@ -112,7 +118,7 @@ def _by_gains(problem: Problem) -> Result:
         best, mode = mode, _from_prior(problem, point)
         relinearise(point)
         doubts += _rivals(
-            mode - best, draws, change <= _SETTLED, run(point[None], 8)[0][0] - values[0]
+            mode - best, draws, change <= SETTLED, run(point[None], 8)[0][0] - values[0]
         )
         mode = best
     if space.size:
@@ -147,71 +153,35 @@ def _rivals(apart: np.ndarray, draws: np.ndarray, settled: bool, gain: float) ->
 
 
 def _by_descent(problem: Problem) -> Result:
+    space, descent, seeds = problem.space, Descent.of(problem), problem.record_seeds(1)
+    point, root, starts, doubts = space.centre, np.zeros((0, 0)), None, ()
+    if space.size:
+        point, root, starts, doubts = score_parameters(descent)
     problem.say("finding the most probable path")
-    shape = (1, 1, problem.length if problem.model.noisy else 1, problem.size)
-    controls, mode, _, cost = problem.each(
-        _descend, np.zeros((1, 0)), np.zeros(shape), np.zeros((1, 1)), problem.record_seeds(1)
-    )
+    mode = descent.solve(point[None], seeds, starts)[0]
     problem.say(f"{problem.draws} perturbed solves")
-    _, paths, errors, _ = problem.each(
-        _descend,
-        np.zeros((problem.draws, 0)),
-        controls,
-        np.ones((1, 1)),
-        problem.record_seeds(problem.draws),
-    )
-    error, rivals = float(np.median(errors)), []
+    points = point + problem.generator.standard_normal((problem.draws, space.size)) @ root.T
+    draws = descent.solve(points, problem.record_seeds(len(points)), mode.unknowns, perturbed=True)[
+        0
+    ]
     if not problem.linear:
-        start = problem.generator.standard_normal(shape)
-        _, other, left, own = problem.each(
-            _descend, np.zeros((1, 0)), start, np.zeros((1, 1)), problem.record_seeds(1)
-        )
-        rivals = _rivals(other - mode, paths, left.max() < 2 * _SETTLED, np.sum(cost - own))
-    doubt = f"the solves stopped short, by up to {error:.2f} standard deviations"
-    moments = (mode[0], np.sqrt(np.mean((paths - mode) ** 2, 0))) if problem.linear else None
+        other = descent.solve(point[None], seeds, from_draw=True)[0]
+        settled, gain = other.error.max() < 2 * SETTLED, np.sum(mode.cost - other.cost)
+        doubts += tuple(_rivals(other.path - mode.path, draws.path, settled, gain))
+    error = float(max(np.median(draws.error), mode.error.max()))
+    if not error < _LARGEST_ERROR:
+        doubts += (f"the solves stopped short, by up to {error:.2f} standard deviations",)
+    moments = (mode.path[0], np.sqrt(np.mean((draws.path - mode.path) ** 2, 0)))
+    log_evidence = None
+    if (
+        space.proper
+        and suits_gains(problem)
+        and not isinstance(problem.model.process_noise, MaternNoise)
+    ):
+        rows = (mode.path, np.zeros((1, 1), bool), seeds)
+        value = problem.each(gain_solves, point[None], *rows, options=(0,))[0].sum()
+        log_evidence = climbing.Peak(point, root, value + space.log_prior(point[None])[0]).log_mass
+    checks = {"solve_error": error}
     return Result(
-        paths,
-        np.zeros((len(paths), 0)),
-        None,
-        {"solve_error": error},
-        (*rivals, *[doubt] * (not error < 0.3)),
-        moments,
+        draws.path, points, log_evidence, checks, doubts, moments if problem.linear else None
     )
-
-
-def _descend(
-    model: Model, window: Window, start: jax.Array, scale: jax.Array, seed: jax.Array
-) -> tuple[jax.Array, ...]:
-    """The first draw and shocks, their path, its error and its cost, under noise of `scale`."""
-    shape, (control_key, reading_key) = model.state_shape, jax.random.split(jax.random.key(seed))
-
-    def decode(controls: jax.Array) -> jax.Array:
-        first, shocks = controls[0].reshape(shape), controls[1:] if model.noisy else None
-        return shocked_rollout(model, model.prior.colour(first), window.inputs, shocks)
-
-    def misfits(states: jax.Array) -> jax.Array:
-        return jax.vmap(lambda anchor, y, u, x: misfit_near(model, anchor, y, u)(x))(
-            anchors, *window[:2], states
-        )
-
-    anchors = decode(start)
-    offsets = scale * standard_normal(control_key, start.shape)
-    errors = scale * standard_normal(reading_key, jax.eval_shape(misfits, anchors).shape)
-
-    def cost(controls: jax.Array) -> Any:
-        states = decode(controls)
-        prior = jnp.sum(controls[1:] ** 2) / 2 - model.prior.draw_log_prob(
-            controls[0].reshape(shape)
-        )
-        return (
-            prior
-            - log_likelihood(model, states, window)
-            + jnp.sum(errors * misfits(states))
-            - jnp.sum(offsets * controls)
-        )
-
-    # The curvature is at least 1, so the gradient bounds the error in what the readings inform.
-    informed = jnp.clip(jnp.sum(~jnp.isnan(window.observations)), 1, start.size)
-    controls, lowest = lbfgs(cost, start, _ITERATIONS, _SETTLED**2 * informed)
-    error = jnp.linalg.norm(jax.grad(cost)(controls)) / jnp.sqrt(informed)
-    return controls, decode(controls).reshape(len(window.inputs), -1), error, lowest

@@ -29,9 +29,27 @@ def is_usable(summary: Summary) -> bool:
     return bool(np.isfinite(summary.elbo) and np.isfinite(summary.std).all())
 
 
+def moments(samples: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and standard deviation over the leading axis."""
+    mean = samples[0] + jnp.mean(samples - samples[0], 0)  # Exact near 1e5 too.
+    return mean, jnp.sqrt(jnp.sum((samples - mean) ** 2, 0) / (len(samples) - 1))
+
+
+def moments_around(centre: jax.Array, samples: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`moments` of a few independent paths, with a `centre` (time, *state) near their mean.
+
+    At each step the mean leaves the centre only by as much as sampling noise cannot explain.
+    """
+    (mean, std), axes = moments(samples), tuple(range(1, centre.ndim))
+    ratios = jnp.where(std > 0, (mean - centre) / jnp.where(std > 0, std, 1.0), 0.0)
+    noise = jnp.sum(std > 0, axes, keepdims=True) / len(samples)
+    share = jnp.maximum(1 - 1.5 * noise / (jnp.sum(ratios**2, axes, keepdims=True) + 1e-9), 0)
+    mean = centre + share * (mean - centre)
+    return mean, jnp.sqrt(jnp.sum((samples - mean) ** 2, 0) / (len(samples) - share))
+
+
 def summarize(key: jax.Array, model: Model, window: Window, draws: Draw) -> Summary:
     """Reduce draws on a leading axis."""
-    mean = draws.states[0] + jnp.mean(draws.states - draws.states[0], 0)  # Exact near 1e5 too.
-    std = jnp.sqrt(jnp.sum((draws.states - mean) ** 2, 0) / (len(draws.states) - 1))
+    mean, std = moments(draws.states)
     misfit = reading_scores(key, model, draws.states[0], window)
     return Summary(mean, std, draws.states, draws.elbo.mean(), draws.log_weight, misfit)

@@ -23,7 +23,7 @@ from prsmoother_jax.networks.interface import Layout, Scaling
 from prsmoother_jax.storage import model_signature as signature
 from prsmoother_jax.storage.atomic import atomic_path, write_text
 
-FORMAT = 1
+FORMAT = 2  # It adds the spread, which a release that knows only format 1 would miss.
 MANIFEST, WEIGHTS, LOG, CHECKPOINTS = "run.json", "weights.npz", "log.jsonl", "checkpoints"
 
 
@@ -101,7 +101,7 @@ def check_resumable(directory: Path, wanted: dict[str, Any], model: Model) -> No
 
     def flat(manifest: dict[str, Any]) -> dict[str, Any]:
         fit = manifest["fit"]
-        harmless = ("checkpoint_seconds", "effort")  # The effort shows in the steps.
+        harmless = ("checkpoint_seconds", "calibrate_spread", "effort")  # Effort shows in steps.
         options = {f"training.{k}": v for k, v in fit["training"].items() if k not in harmless}
         options |= {f"network.{name}": value for name, value in manifest["network"].items()}
         named = {"the family": manifest["family"], "the key": fit["seed"]}
@@ -132,6 +132,7 @@ def finish_run(directory: Path, smoother: Smoother) -> None:
         "learned": smoother.estimates,
         "scaling": smoother.scaling._asdict(),
         "record": record.arrays,
+        "spread": smoother.spread,
     }
     arrays = {
         f"{group}/{k}": np.asarray(v) for group, part in groups.items() for k, v in part.items()
@@ -174,6 +175,7 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         "learned": {},
         "scaling": {},
         "record": {},
+        "spread": {},
     }
     try:
         if _checksum(directory) != manifest["checksum"]:
@@ -185,8 +187,8 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"{directory / WEIGHTS} is missing or damaged ({error})") from error
 
-    learned, scaling = jax.tree.map(
-        lambda v: v.astype(float_type()), (groups["learned"], groups["scaling"])
+    learned, scaling, spread = jax.tree.map(
+        lambda v: v.astype(float_type()), (groups["learned"], groups["scaling"], groups["spread"])
     )
     difference = signature.first_difference(
         manifest["structure"], signature.describe_structure(model)
@@ -215,7 +217,8 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         for branch in branches:
             node = node.setdefault(branch, {})
         node[leaf] = array
-    if "training" in manifest["notes"]:  # Runs from before the option existed do not mention it.
-        manifest["notes"]["training"].setdefault("effort", 1.0)
+    if "training" in manifest["notes"]:  # Runs from before an option existed do not mention it.
+        later = {"effort": 1.0, "calibrate_spread": None}
+        manifest["notes"]["training"] = later | manifest["notes"]["training"]
     record = FitRecord(manifest["notes"], groups["record"]) if manifest["notes"] else None
-    return Smoother(model, weights, Scaling(**scaling), family, record)
+    return Smoother(model, weights, Scaling(**scaling), family, record, spread)

@@ -1,5 +1,6 @@
 """Finishing a fit's parameters on the evidence, from the networks' paths."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from prsmoother_jax.training.options import Training
 
 _MICROSECONDS, _MOST_MICROSECONDS = 3e7, 6e8  # To aim for, and to spend unasked.
 _FEWEST_STEPS, _MOST_STEPS = 256, 2**15
+_MOST_STATES = 300
 _ITERATIONS = 4  # That a climb takes from so near.
 
 
@@ -41,11 +43,22 @@ def _step_cost(model: Model) -> float:
     return _ITERATIONS * climb_evaluations(_count(model)) * step_microseconds(model, False)
 
 
+def _suits_evidence(model: Model, options: Training) -> bool:
+    """Whether it takes no more than some minutes or, if it was asked for, fits in memory."""
+    if options.calibrate and math.prod(model.state_shape) <= _MOST_STATES:
+        return True
+    return _count(model) <= 1000 and _FEWEST_STEPS * _step_cost(model) < _MOST_MICROSECONDS
+
+
 def wants_calibration(model: Model, options: Training) -> bool:
-    """Whether the options call for it, or else it takes no more than some minutes."""
-    if options.calibrate is None:
-        return 0 < _count(model) <= 1000 and _FEWEST_STEPS * _step_cost(model) < _MOST_MICROSECONDS
-    return options.calibrate and _count(model) > 0
+    """Whether to finish the learned values on the evidence."""
+    return options.calibrate is not False and _count(model) > 0 and _suits_evidence(model, options)
+
+
+def wants_intervals(model: Model, options: Training) -> bool:
+    """Whether to check them on simulations instead."""
+    wanted = options.simulations if options.calibrate is None else options.calibrate
+    return wanted and _count(model) > 0 and not _suits_evidence(model, options)
 
 
 def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibration | None:

@@ -1,12 +1,11 @@
 """The amortized posterior of a batch of windows, spread over devices."""
 
 import math
+from typing import Any
 
-import jax
 import numpy as np
 
-from prsmoother_jax.execution.batching import BATCH_VALUES, WindowSet, batches
-from prsmoother_jax.execution.devices import Devices
+from prsmoother_jax.execution.batching import BATCH_VALUES, WindowSet, map_windows
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import amortized_summary
 from prsmoother_jax.routes.summary import Summary
@@ -27,11 +26,6 @@ def evaluate(
 ) -> tuple[np.ndarray, Summary]:
     """The windows' indices and a few draws for each, by default of `evaluation_indices`."""
     indices = evaluation_indices(smoother, windows) if indices is None else indices
-    devices = Devices.for_batch()
-    shared = devices.replicate(smoother)
     values = _EVALUATION_DRAWS * windows.length * math.prod(smoother.model.state_shape)
-    parts = [
-        batch.map(amortized_summary, shared, _EVALUATION_DRAWS)
-        for batch in batches(seed, devices, windows, values, indices)
-    ]
-    return indices, jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+    how: dict[str, Any] = {"options": (_EVALUATION_DRAWS,), "vectorize": True}
+    return indices, map_windows(seed, amortized_summary, smoother, windows, values, indices, **how)

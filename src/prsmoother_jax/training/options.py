@@ -56,7 +56,10 @@ class Training:
         learn_slack: If False, it stays there. A smaller slack than the ELBO's choice gives
             narrower samples.
         calibrate: Finish the parameters by maximising a Laplace approximation of the likelihood,
-            which also gives intervals. By default, unless that would take over some minutes.
+            which also gives intervals. Where that would take over some minutes, check them on
+            simulations instead. By default it is left out only there, without `simulations`.
+        calibrate_spread: Measure on simulations how wide the draws of `smooth` should be. By
+            default, if `simulations`.
         window: Steps that the networks see at once. By default a stack's own length; for a record,
             all of it up to 128 steps, else 64. A budget that `fit` chooses may shorten it.
         round_steps: Steps between log entries and fresh simulations.
@@ -85,6 +88,7 @@ class Training:
     slack: float | None = None
     learn_slack: bool = True
     calibrate: bool | None = None
+    calibrate_spread: bool | None = None
     window: int | None = None
     round_steps: int = 25
     checkpoint_seconds: float = 20.0

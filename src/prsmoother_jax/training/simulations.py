@@ -29,6 +29,7 @@ class Pool(NamedTuple):
     inputs: np.ndarray
     interior: Any
     mean_observation: np.ndarray  # (*observation), without noise or bias
+    sources: Any  # The training windows whose inputs these are, or None if there are no inputs.
 
 
 class Simulator(NamedTuple):
@@ -42,7 +43,7 @@ class Simulator(NamedTuple):
         """Spun-up states (chain, *state), if the options ask for chains."""
         if not self.options.chains:
             return None
-        count = self._round_up(self.options.chains)
+        count = self.round_up(self.options.chains)
         inputs = self.data.training.take(np.zeros(1, int)).inputs[:, 0].repeat(count, 0)
         return self._map(_start, model, (draw_key_data(generator, count), inputs))
 
@@ -53,10 +54,11 @@ class Simulator(NamedTuple):
         windows, options = self.data.training, self.options
         size = windows.length * math.prod(model.state_shape)
         count = min(options.round_steps * options.batch_size, max(_POOL_VALUES // size, 1))
-        count = self._round_up(max(count, 8)) if chains is None else len(chains)
-        inputs = np.zeros((count, windows.length, 0), np.float32)
+        count = self.round_up(max(count, 8)) if chains is None else len(chains)
+        inputs, sources = np.zeros((count, windows.length, 0), np.float32), None
         if model.columns.width:
-            inputs = windows.take(generator.integers(len(windows), size=count)).inputs
+            sources = generator.integers(len(windows), size=count)
+            inputs = windows.take(sources).inputs
         keys = draw_key_data(generator, count)
 
         interior = None
@@ -87,9 +89,11 @@ class Simulator(NamedTuple):
             inputs[good].repeat(copies, 0),
             None if interior is None else interior[good].repeat(copies),
             means[good].mean(0),
+            None if sources is None else sources[good].repeat(copies),
         ), chains
 
-    def _round_up(self, count: int) -> int:
+    def round_up(self, count: int) -> int:
+        """To a whole number for each device."""
         return -(-count // self.devices.count) * self.devices.count
 
     def _map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:

@@ -1,0 +1,75 @@
+"""`recalibrate`: the last stage of `fit`, which checks a smoother on simulations."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from prsmoother_jax.diagnostics.checks import fit_warnings
+from prsmoother_jax.diagnostics.estimates import record_estimates
+from prsmoother_jax.drivers.preparing import continued, expected_by
+from prsmoother_jax.execution.devices import key_seed, to_host
+from prsmoother_jax.execution.progress import status_line
+from prsmoother_jax.families.smoother import FitRecord, Smoother, bare
+from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.records.sources import as_observations
+from prsmoother_jax.records.windowing import Dataset, for_training
+from prsmoother_jax.training.calibration import wants_intervals
+from prsmoother_jax.training.intervals import with_intervals
+from prsmoother_jax.training.options import Training
+from prsmoother_jax.training.spread import calibrate_spread
+from prsmoother_jax.training.twins import TwinSource
+
+_STREAM = 4  # Beneath the fit's seed, after those of training and of its checks.
+
+
+def recalibrate(
+    key: jax.Array,
+    smoother: Smoother,
+    observations: Any,
+    *,
+    inputs: Any = None,
+    progress: bool = True,
+) -> Smoother:
+    """Measure afresh, on the model's own simulations, how wide the smoother's draws should be.
+
+    `fit` ends with this. Call it on a run that lacks it, or after training in your own loop.
+    `observations` and `inputs` are the fit's, and lend the simulations their gaps. The learned
+    values of a large state get their intervals too, and move if they are clearly off.
+    """
+    source = as_observations(expected_by(smoother), observations, inputs)
+    data = for_training(smoother.model, continued(smoother.model, source), smoother.window_length)
+    record = smoother.record
+    options = Training(**record.notes["training"]) if record else Training()
+    wanted = options.calibrate if record else False  # Only a record can hold intervals.
+    options = dataclasses.replace(options, calibrate=wanted, calibrate_spread=True)
+    smoother, notes = check_on_twins(key_seed(key), bare(smoother), data, options, progress)
+    if record is None:
+        return smoother
+    notes = record.notes | notes
+    smoother = replace(smoother, record=FitRecord(notes, record.arrays))
+    notes |= {"estimates": record_estimates(smoother), "warnings": fit_warnings(smoother, notes)}
+    return smoother
+
+
+def check_on_twins(
+    seed: list[int], smoother: Smoother, data: Dataset, options: Training, progress: bool
+) -> tuple[Smoother, dict[str, Any]]:
+    """Whichever of the intervals and the spread `options` call for, with notes for the record."""
+    intervals = wants_intervals(smoother.model, options)
+    spread = options.simulations if options.calibrate_spread is None else options.calibrate_spread
+    notes: dict[str, Any] = {}
+    if not (intervals or spread):
+        return smoother, notes
+    smoother = replace(smoother, spread={})
+    with status_line("calibrating", progress) as say:
+        source = TwinSource([*seed, _STREAM, 0], smoother, data, options)
+        if intervals:
+            say("the learned values")
+            smoother, found = with_intervals([*seed, _STREAM, 1], smoother, data.tiles, source)
+            notes["calibration"] = found
+        if spread:
+            say("the spread")
+            widths, notes["spread"] = calibrate_spread([*seed, _STREAM, 2], smoother, source)
+            smoother = replace(smoother, spread=widths)
+    return to_host(smoother), notes
