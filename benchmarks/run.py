@@ -21,6 +21,7 @@ SECTIONS = {
     "records": ["posteriors.growth"],
     "lorenz63": ["chaotic_cases.lorenz63"],
     "lorenz96": ["chaotic_cases.lorenz96"],
+    "fields": ["fields.growth"],
     "memory": ["paper_steps.memory"],
 }
 

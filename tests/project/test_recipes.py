@@ -4,19 +4,22 @@ import re
 
 import jax
 import numpy as np
+import pytest
 from support import ROOT
 
 import prsmoother_jax as prs
 
 
-def test_every_recipe_gives_its_record_a_density():
-    page = (ROOT / "docs" / "recipes.md").read_text()
+@pytest.mark.parametrize(("name", "count"), [("recipes.md", 14), ("fields.md", 4)])
+def test_every_recipe_gives_its_record_a_density(name, count):
+    page = (ROOT / "docs" / name).read_text("utf-8")
     blocks, names = re.findall(r"```python\n(.*?)```", page, re.DOTALL), {}
-    assert len(blocks) == 14
+    assert len(blocks) == count
     for block in blocks:
         exec(block, names)
         model, record = names["model"], names["record"]
         record = record[0] if hasattr(record, "append") and np.ndim(record[0]) else record
-        path = np.full((len(record), *model.state_shape), 0.9, np.float32)
+        steps = record.sizes["time"] if hasattr(record, "sizes") else len(record)
+        path = np.full((steps, *model.state_shape), 0.9, np.float32)
         density = jax.jit(lambda path, m=model, r=record: prs.log_joint(m, path, r))
         assert np.isfinite(density(path)), block

@@ -5,6 +5,7 @@ times NaN into every parameter. So where a constant is NaN on land, or an operat
 there, such as a division by a depth of zero, the value is taken to be zero.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -70,6 +71,11 @@ def _apply(domain: Geometry, line: Any, operands: list[Any], flags: list[bool]) 
     name, settings = line.primitive.name, line.params
     if name == "jit":
         return _run(domain, settings["jaxpr"], operands, flags)
+    if name == "remat2":
+        inner = functools.partial(
+            _run, domain, core.ClosedJaxpr(settings["jaxpr"], ()), varying=flags
+        )
+        return jax.checkpoint(inner, prevent_cse=settings["prevent_cse"])(operands)
     if name == "scan":  # An integrator's substeps.
         held, carried = settings["num_consts"], settings["num_carry"]
         varying = flags[:held] + [True] * (len(flags) - held)

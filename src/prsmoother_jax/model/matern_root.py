@@ -27,7 +27,8 @@ from prsmoother_jax.model.pytrees import pytree, replace, static
 _LONGEST = 2  # Times the longest axis. With land, a longer length acts as this one.
 _TABLE_VALUES, _NODES = 2**17, {1: (12, 32), 2: (8, 16)}  # Fewest and most, by number of lengths.
 _BATCH_VALUES = 2**18
-_NUDGE = 1e-4
+_NUDGE = 1e-4  # Of a finite difference.
+_EDGE = 1e-6  # The slope of an arccosine is infinite at its ends.
 
 
 @pytree
@@ -156,11 +157,13 @@ def _coasts(
 
 
 def _interpolate(geometry: Geometry, table: Any, reach: jax.Array) -> jax.Array:
-    """A table of `_coasts` at one `reach` (lengths,), by Lagrange's formula."""
-    nodes = np.cos(_angles(len(table))).astype(reach.dtype)
-    same, table = np.eye(len(nodes), dtype=bool), table.astype(reach.dtype)
-    gaps = np.where(same, 1, nodes[:, None] - nodes)
-    for point in 2 * jnp.log1p(4 * reach) / math.log1p(4 * _farthest(geometry)) - 1:
-        shares = math.prod(jnp.where(same, 1.0, (point - nodes) / gaps).T)
+    """A table of `_coasts` at one `reach` (lengths,), by its Chebyshev series."""
+    orders, table = np.arange(len(table)), table.astype(reach.dtype)
+    series = (
+        np.cos(np.outer(orders, _angles(len(orders)))) * (1 + (orders[:, None] > 0)) / len(orders)
+    )
+    points = 2 * jnp.log1p(4 * reach) / math.log1p(4 * _farthest(geometry)) - 1
+    for angle in jnp.arccos(jnp.clip(points, _EDGE - 1, 1 - _EDGE)):
+        shares = jnp.sum(jnp.cos(orders * angle)[:, None] * series.astype(reach.dtype), 0)
         table = jnp.tensordot(shares, table, 1, precision="highest")
     return table

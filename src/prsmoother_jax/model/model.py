@@ -199,10 +199,10 @@ class Model:
         return of_record(self, inputs[-1].astype(int))
 
     def admissible(self, state: jax.Array) -> jax.Array:
-        """`state`, with each positive entry at least just above zero, and land at zero."""
+        """States, with each positive entry at least just above zero, and land at zero."""
         if self.positive:
             state = jnp.where(np.asarray(self.positive), jnp.maximum(state, TINY), state)
-        return fill_land(self.domain, state)
+        return self._with_land(state, 0.0)
 
     def context(self, state: jax.Array, inputs: jax.Array) -> Context:
         """What a noise may depend on, given one state and one row of `inputs`."""
