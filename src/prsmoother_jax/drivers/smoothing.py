@@ -22,6 +22,7 @@ from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
 from prsmoother_jax.model.pytrees import replace
+from prsmoother_jax.model.rollout import LARGE_STATE
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
 from prsmoother_jax.records.observations import Observations
@@ -168,7 +169,7 @@ def smooth_in_parts(
 def _candidates(
     batch: WindowBatch, smoother: Smoother, methods: tuple[str, ...], draws: int
 ) -> dict[str, Summary]:
-    small = math.prod(smoother.model.state_shape) < 4096
+    small = math.prod(smoother.model.state_shape) < LARGE_STATE
     rough = batch.map(calibrated_summary, smoother, draws, vectorize=small)
     refiners: dict[str, Any] = {
         "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std)),

@@ -13,7 +13,7 @@ from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.execution.runtime import cores, knows_flags
 from prsmoother_jax.model.pytrees import PyTree
 
-# These programs are compiled for one use, and this halves the wait at no cost in speed.
+# These programs are compiled for one use, and this halves the wait at no cost to small arrays.
 _QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "eigh", "eig", "svd"}
 
@@ -24,12 +24,14 @@ def map_rows(
     rows: PyTree,
     *options: Hashable,
     width: int = 1,
+    quick: bool = True,
 ) -> PyTree:
     """`function(shared, *row, *options)` for each row of the arrays in `rows`, as NumPy arrays.
 
-    Rows are vectorised `width` at a time, so any number of them shares one compilation.
+    Rows are vectorised `width` at a time, so any number of them shares one compilation. Work on
+    large arrays that far outlasts its compilation should not be compiled the `quick` way.
     """
-    count, runner = len(jax.tree.leaves(rows)[0]), _runner(jax.default_backend())
+    count, runner = len(jax.tree.leaves(rows)[0]), _runner(jax.default_backend(), quick)
 
     def arguments(start: int) -> tuple[Any, ...]:
         chosen = np.minimum(np.arange(start, start + width), count - 1) if width > 1 else start
@@ -54,7 +56,7 @@ def map_rows(
 
 
 @functools.cache
-def _runner(backend: str) -> Any:
+def _runner(backend: str, quick: bool) -> Any:
     @full_precision
     def run(function: Any, options: Any, vectorize: bool, shared: PyTree, rows: PyTree) -> PyTree:
         def one(row: PyTree) -> PyTree:
@@ -62,7 +64,7 @@ def _runner(backend: str) -> Any:
 
         return jax.vmap(one)(rows) if vectorize else one(rows)
 
-    quick = backend == "cpu" and knows_flags()
+    quick = quick and backend == "cpu" and knows_flags()
     return jax.jit(
         run, static_argnums=(0, 1, 2), compiler_options=_QUICK_COMPILATION if quick else None
     )

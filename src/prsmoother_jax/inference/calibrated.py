@@ -15,12 +15,11 @@ from prsmoother_jax.inference.amortized import (
     window_model,
 )
 from prsmoother_jax.inference.error_model import Background, Estimate, first_estimate, revised
-from prsmoother_jax.model.rollout import log_likelihood, step_keys
+from prsmoother_jax.model.rollout import LARGE_STATE, log_likelihood, step_keys
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Encoding
 from prsmoother_jax.routes.summary import Summary, moments, moments_around
 
-_LARGE = 4096  # From which a batch of states outgrows the cache.
 
 
 def central_path(
@@ -99,5 +98,5 @@ def calibrated_summary(key: jax.Array, smoother: Smoother, window: Window, count
 
 
 def _each(smoother: Smoother, function: Any, keys: jax.Array) -> jax.Array:
-    small = math.prod(smoother.model.state_shape) < _LARGE
+    small = math.prod(smoother.model.state_shape) < LARGE_STATE
     return jax.vmap(function)(keys) if small else jax.lax.map(function, keys)

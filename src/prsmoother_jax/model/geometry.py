@@ -104,6 +104,15 @@ class Geometry:
         slopes = tuple((ahead + behind) / (2 * step) for (behind, ahead), step in pairs)
         return slopes if len(slopes) > 1 else slopes[0]
 
+    def diffused(self, field: Any, amount: Any) -> jax.Array:
+        """One implicit step of diffusion, which is stable for any `amount`: diffusivity times time.
+
+        `amount` is one number, or one for each axis. With land the result is right to 0.1%.
+        """
+        from prsmoother_jax.model.geometry_filters import diffuse  # That module needs this one.
+
+        return diffuse(self, jnp.asarray(amount) / self.spacing**2, self._checked(field), 1e-3)
+
     def _checked(self, field: Any) -> jax.Array:
         field = jnp.asarray(field)
         if field.shape[: len(self.shape)] != self.shape:
@@ -174,18 +183,20 @@ def open_faces(geometry: Geometry, axis: int) -> np.ndarray:
 
 def differences(geometry: Geometry, field: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
     """For each axis, the rise of a finite field across the faces behind and ahead of each cell."""
-    axes, found = len(geometry.shape), []
-    wide = jnp.pad(field, [(1, 1)] * axes + [(0, 0)] * (field.ndim - axes), mode="wrap")
-    # Fused with the padding, the stencil cannot be vectorised and takes twice as long on a CPU.
-    wide = jax.lax.optimization_barrier(wide)
-    for axis in range(axes):
-        ahead = _with_rank(open_faces(geometry, axis), field.ndim).astype(field.dtype)
-        before, after = (
-            wide[tuple(shifted if other == axis else slice(1, -1) for other in range(axes))]
-            for shifted in (slice(None, -2), slice(2, None))
-        )
-        found.append(((field - before) * np.roll(ahead, 1, axis), (after - field) * ahead))
+    found = []
+    for axis in range(len(geometry.shape)):
+        faces = _with_rank(open_faces(geometry, axis), field.ndim).astype(field.dtype)
+        ahead = (_rolled(field, -1, axis) - field) * faces
+        found.append((_rolled(ahead, 1, axis), ahead))
     return found
+
+
+def _rolled(field: jax.Array, shift: int, axis: int) -> jax.Array:
+    """As `jnp.roll`, whose gradient pads and adds, and so takes five times as long on a CPU."""
+    count = shift % field.shape[axis]
+    head, tail = jax.lax.split(field, (field.shape[axis] - count, count), axis)
+    # Fused with what follows, this would keep that from being vectorised.
+    return jax.lax.optimization_barrier(jnp.concatenate([tail, head], axis))
 
 
 def _with_rank(cells: np.ndarray, rank: int) -> np.ndarray:

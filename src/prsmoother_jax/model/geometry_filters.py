@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.model.geometry import Geometry, differences, fill_land
+from prsmoother_jax.model.geometry import Geometry, differences, fill_land, open_faces
 
 
 def laplacian_filter(
@@ -48,34 +48,51 @@ def apply_laplacian(geometry: Geometry, weights: jax.Array, field: jax.Array) ->
     return sum(terms[1:], terms[0])
 
 
-def diffuse(
-    geometry: Geometry, weights: jax.Array, field: jax.Array, tolerance: float = 1e-5
-) -> jax.Array:
-    """Solve (1 + L) x = field, with L scaled as in `apply_laplacian`: an implicit diffusion step.
+def _forward_laplacian(geometry: Geometry, weights: jax.Array, field: jax.Array) -> jax.Array:
+    """`apply_laplacian` for one variable, at twice the speed but with a far slower gradient."""
+    wide, total = jax.lax.optimization_barrier(jnp.pad(field, 1, mode="wrap")), jnp.zeros_like(field)
+    for axis in range(field.ndim):
+        faces = open_faces(geometry, axis).astype(field.dtype)
+        for side, own in ((slice(None, -2), np.roll(faces, 1, axis)), (slice(2, None), faces)):
+            beside = wide[tuple(side if n == axis else slice(1, -1) for n in range(field.ndim))]
+            total += weights[axis] * own * (field - beside)
+    return total
 
-    With land, each mode is right to a relative `tolerance`, after about
-    sqrt(sum(weights)) log(2 / tolerance) passes of the stencil.
+
+def diffuse(
+    geometry: Geometry,
+    weights: jax.Array,
+    field: jax.Array,
+    tolerance: float = 1e-5,
+    losses: jax.Array | None = None,
+) -> jax.Array:
+    """Solve (1 + L + losses) x = field, with L as in `apply_laplacian`: an implicit diffusion step.
+
+    With land, or `losses` shaped like the field, each mode is right to a relative `tolerance`,
+    after about sqrt(sum(weights)) log(2 / tolerance) passes of the stencil.
     """
     weights = weights.astype(field.dtype)
-    if geometry.land is None:
+    if geometry.land is None and losses is None:
         return _by_waves(geometry, field, 1 / (1 + wave_eigenvalues(geometry, weights)))
     if field.ndim > len(geometry.shape):  # The stencil is quick only along the last axis.
-        return jax.vmap(lambda own: diffuse(geometry, weights, own, tolerance), -1, -1)(field)
+        each = jax.vmap(lambda own, lost: diffuse(geometry, weights, own, tolerance, lost), -1, -1)
+        return each(field, losses)
     half = 2 * jnp.sum(jax.lax.stop_gradient(weights))  # Of the range of the eigenvalues.
-    middle = 1 + half
+    middle, kept = 1 + half, 1 if losses is None else 1 + losses
+    size = (1 + 2 * half) / (kept + 2 * half) / middle  # So scaled, losses stay within that range.
     pairs = jnp.ceil(jnp.sqrt(1 + 2 * half) * math.log(2 / tolerance) / 4).astype(int)
 
     def chebyshev_iteration(product: Callable[[jax.Array], jax.Array], target: jax.Array) -> Any:
         def advance(now: jax.Array, before: jax.Array, rate: jax.Array) -> tuple[jax.Array, ...]:
             rate = 1 / (1 - (half / middle) ** 2 * rate / 4)
-            return before + rate * (now - before + (target - product(now)) / middle), now, rate
+            return before + rate * (now - before + size * (target - product(now))), now, rate
 
         # Two passes at a time return each array to its own buffer, so that neither is copied.
-        start = (target / middle, jnp.zeros_like(target), jnp.full_like(half, 2))
+        start = (size * target, jnp.zeros_like(target), jnp.full_like(half, 2))
         return jax.lax.fori_loop(0, pairs, lambda _, carry: advance(*advance(*carry)), start)[0]
 
     return jax.lax.custom_linear_solve(
-        lambda x: x + apply_laplacian(geometry, weights, x),
+        lambda x: kept * x + _forward_laplacian(geometry, weights, x),
         fill_land(geometry, field),
         chebyshev_iteration,
         symmetric=True,

@@ -49,6 +49,12 @@ class MaternRoot:
         field = solve(amplitude * field) if transpose else amplitude * solve(field)
         return field.reshape(draw.shape)
 
+    def held(self, draw: jax.Array, precision: jax.Array, tolerance: float) -> jax.Array:
+        """Roughly `colour`, for the field given a reading of each cell with some `precision`."""
+        amplitude = self.scale * self.unit
+        draw, losses = (part.astype("float32") for part in (draw, amplitude * jnp.sqrt(precision)))
+        return amplitude * diffuse(self.geometry, self.weights, draw, tolerance, losses)
+
     def whiten(self, noise: jax.Array) -> jax.Array:
         """Invert `colour`. Entries with a scale of zero give zero."""
         field = jnp.where(self.scale > 0, noise.reshape(self.scale.shape), 0.0) / self._amplitude

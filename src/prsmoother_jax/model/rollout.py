@@ -17,6 +17,8 @@ from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, as_inputs, check_count, without_positions
 
+LARGE_STATE = 4096  # Entries from which a batch of states outgrows the cache.
+
 # (previous state, its transition, this step's context) -> (next state, anything to keep)
 Steer = Callable[[jax.Array, Transition, PyTree], tuple[jax.Array, PyTree]]
 
@@ -28,9 +30,8 @@ def steered_rollout(
 
     Returns the states (time, *state) and what `steer` kept (time - 1, ...).
     """
-    first, root = fill_land(model.domain, first), None
-    if isinstance(model.process_noise, MaternNoise) and not model.process_noise.varies:
-        root = model.noise_root(first, inputs[0])  # XLA would work it out again at every step.
+    first = fill_land(model.domain, first)
+    root = _steady_root(model, first, inputs)
 
     def advance(state: jax.Array, row: PyTree) -> tuple[jax.Array, PyTree]:
         step_inputs, context = row
@@ -39,6 +40,12 @@ def steered_rollout(
 
     _, (states, kept) = jax.lax.scan(advance, first, (inputs[:-1], contexts))
     return jnp.concatenate([first[None], states]), kept
+
+
+def _steady_root(model: Model, state: jax.Array, inputs: jax.Array) -> Any:
+    """That of a field of noise, which XLA would work out again at every step; else None."""
+    steady = isinstance(model.process_noise, MaternNoise) and not model.process_noise.varies
+    return model.noise_root(state, inputs[0]) if steady else None
 
 
 def shocked_rollout(
@@ -52,10 +59,12 @@ def shocked_rollout(
 
 def path_shocks(model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array:
     """The whitened shocks (time - 1, *state) that produce `states`."""
-    each_step = jax.vmap(
-        lambda state, row, following: model.transition(state, row).shock_to(following)
-    )
-    return each_step(states[:-1], inputs[:-1], states[1:])
+    root, rows = _steady_root(model, states[0], inputs), (states[:-1], inputs[:-1], states[1:])
+
+    def shock(row: tuple[jax.Array, ...]) -> jax.Array:
+        return model.transition(row[0], row[1], root).shock_to(row[2])
+
+    return jax.vmap(shock)(rows) if states[0].size < LARGE_STATE else jax.lax.map(shock, rows)
 
 
 def step_keys(key: jax.Array, length: int) -> jax.Array:

@@ -63,7 +63,7 @@ class Descent:
         flags = np.stack(np.broadcast_arrays(cold, perturbed, np.atleast_1d(from_draw), twins), -1)
         changes = np.zeros_like(points) if changes is None else changes
         rows = (seeds, starts, flags[:, None], changes[:, None])
-        found, slopes = problem.each(_solve, points, *rows, options=(self.solver,))
+        found, slopes = problem.each(_solve, points, *rows, options=(self.solver,), quick=False)
         return found, slopes.sum(1)
 
 

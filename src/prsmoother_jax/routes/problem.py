@@ -79,6 +79,7 @@ class Problem:
         *arrays: Any,
         options: tuple[Hashable, ...] = (),
         width: int = 1,
+        quick: bool = True,
     ) -> Any:
         """`function(model, window, *row, *options)` at each of `points` (n, k), for each record.
 
@@ -98,6 +99,7 @@ class Problem:
             function,
             options,
             width=width,
+            quick=quick,
         )
         return jax.tree.map(lambda part: part.reshape(leading + part.shape[1:]), found)
 

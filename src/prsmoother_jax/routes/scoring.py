@@ -15,7 +15,8 @@ from prsmoother_jax.routes.problem import RouteFailed
 
 MOST_PARAMETERS = 24
 _ITERATIONS = 30
-_LONGEST_STEP, _STALE, _PROBE = 1.0, 0.5, 0.03  # In unconstrained units.
+# In unconstrained units. The curvature is measured again after a move, and before it is reported.
+_LONGEST_STEP, _STALE, _FRESH, _PROBE = 1.0, 0.9, 0.15, 0.03
 _WIDEST = 0.5  # Beyond which no Gaussian is likely to fit.
 _SETTLED = 0.5  # Standard deviations.
 _MANY_READINGS, _FINAL_TWINS = 20_000, 16
@@ -64,12 +65,11 @@ def score_parameters(descent: Descent) -> Scored:
     measured_at, expected = point, information(point, slopes, starts)
     curvature = expected
     for iteration in range(_ITERATIONS):
-        step = np.linalg.solve(curvature, slope)
-        distance = np.sqrt(abs(step @ slope) / space.size)
+        distance = np.sqrt(abs(np.linalg.solve(curvature, slope) @ slope) / space.size)
         problem.say(f"parameters, step {iteration + 1}: {distance:.1f} deviations to go")
         if settled := distance < _SETTLED:
             break
-        step *= min(1, reach / np.abs(step).max())
+        step = _step(curvature, slope, reach)
         trial = measure(point + step, starts)
         if not trial[0] @ step > -0.8 * (slope @ step):  # It overshot, or blew up.
             reach = np.abs(step).max() / 2
@@ -84,19 +84,26 @@ def score_parameters(descent: Descent) -> Scored:
             curvature = curvature - np.outer(pushed, pushed) / (pushed @ step)
             curvature += np.outer(change, change) / (change @ step)
 
-    if np.abs(point - measured_at).max() > _STALE / 5:
+    if np.abs(point - measured_at).max() > _FRESH:
         expected = information(point, slopes, starts)
     more = _FINAL_TWINS - count
     later = descent.solve(np.tile(point, (more, 1)), problem.record_seeds(more), twins=True)[1]
     slope += slopes[1:].mean(0) - np.concatenate([slopes[1:], later]).mean(0)
-    step, covariance = np.linalg.solve(curvature, slope), np.linalg.inv(expected)
-    step *= min(1, _STALE / np.abs(step).max())
+    step, covariance = _step(curvature, slope, _FRESH), np.linalg.inv(expected)
     doubts = ["the parameters had not settled"] * (not settled)
     if (widths := np.sqrt(np.diag(covariance))).max() > _WIDEST:
         name = space.names[np.argmax(widths)]
         doubts.append(f"the data say too little of {name} for the Gaussian that stands for it")
     root = np.linalg.cholesky((1 + 1 / _FINAL_TWINS) * covariance)
     return Scored(point + step, root, starts[:1], tuple(doubts))
+
+
+def _step(curvature: np.ndarray, slope: np.ndarray, reach: float) -> np.ndarray:
+    """Newton's step, damped to lie within `reach`, so that a loose value holds back no other."""
+    damping = 0.0
+    while np.abs(step := np.linalg.solve(curvature + damping * np.eye(len(slope)), slope)).max() > reach:
+        damping = 1.5 * damping + 0.1
+    return step
 
 
 def _positive(matrix: np.ndarray) -> np.ndarray:

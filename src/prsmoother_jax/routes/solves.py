@@ -9,25 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from prsmoother_jax.kernels.minimize import conjugate_gradients, lbfgs
 from prsmoother_jax.model.bounds import TINY
-from prsmoother_jax.model.geometry_filters import diffuse
 from prsmoother_jax.model.linearize import misfit_near
+from prsmoother_jax.model.matern import MaternPrior
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
 from prsmoother_jax.model.window import Window
 
 SETTLED = 0.05  # Standard deviations.
-_ROUGHLY = 0.3  # The relative error that a preconditioner may make.
+_ROUGHLY = 0.2  # The relative error that a preconditioner may make.
 
 
 class Solver(NamedTuple):
     """How to solve. The unknowns are the first state's draw and the shocks, (1 or time, d).
 
-    `by_states` makes them the states, which suits a linear model with a field of noise and
-    many readings: no step then waits for another, and the noise is whitened and never coloured.
+    `by_states` makes them the states, for a linear model with Matérn noise in every entry. The
+    noise is then coloured only roughly, in a preconditioner that also knows of the readings.
     """
 
     iterations: int
@@ -84,7 +83,7 @@ def perturbed_solve(
     key: jax.Array, model: Model, window: Window, start: jax.Array, widths: Any, solver: Solver
 ) -> Solution:
     """Solve from the unknowns `start`, with `widths` on the noise of the prior and the readings."""
-    control_key, reading_key, probe_key = jax.random.split(key, 3)
+    control_key, reading_key = jax.random.split(key)
 
     def misfits(states: jax.Array) -> jax.Array:
         return jax.vmap(lambda anchor, y, u, x: misfit_near(model, anchor, y, u)(x))(
@@ -107,8 +106,8 @@ def perturbed_solve(
     start = start if solver.by_states else start + offsets
     if solver.linear:
         gradient = jax.grad(cost)
-        scaled = _preconditioner(probe_key, model, gradient, start) if solver.by_states else None
-        tolerance = (SETTLED / 10) ** 2 * informed
+        scaled = _preconditioner(model, window) if solver.by_states else None
+        tolerance = (SETTLED / 2) ** 2 * informed
         found, left = conjugate_gradients(gradient, start, solver.iterations, tolerance, scaled)
     else:
         found, _, left = lbfgs(cost, start, solver.iterations, SETTLED**2 * informed)
@@ -117,25 +116,37 @@ def perturbed_solve(
     return Solution(found, states.reshape(len(states), -1), jnp.sqrt(left / informed), lowest)
 
 
-def _preconditioner(
-    key: jax.Array, model: Model, gradient: Callable[[jax.Array], jax.Array], start: jax.Array
-) -> Callable[[jax.Array], jax.Array]:
-    """A diffusion that undoes the cost's curvature, both for level fields and for the roughest."""
-    domain = model.domain
-    assert domain is not None
-    cells = domain.shape
-    fields = start.reshape(len(start), *cells, -1)
-    signs = jax.random.rademacher(key, (len(start), *[1] * len(cells), fields.shape[-1]))
-    waves = np.concatenate([np.ones((1, *cells)), (-1.0) ** np.indices(cells)])[:, None, ..., None]
-    base = gradient(start)
+def _preconditioner(model: Model, window: Window) -> Callable[[jax.Array], jax.Array]:
+    """N N^T, where N is a rollout that is held towards zero wherever there are readings.
 
-    def curvature(probe: jax.Array) -> jax.Array:
-        change = (gradient(start + probe.reshape(start.shape)) - base).reshape(fields.shape)
-        return jnp.abs(jnp.mean(probe * change, tuple(range(fields.ndim - 1)))) + TINY
+    If W whitens a path and D is the readings' precision, the curvature W^T W + D is near
+    (W + sqrt D)^T (W + sqrt D), and N inverts that factor a step at a time.
+    """
+    zeros = jnp.zeros((len(window.inputs), *model.state_shape))
+    pull = jax.grad(lambda states: log_likelihood(model, states, window))
+    precisions, prior = jnp.abs(pull(zeros + 1) - pull(zeros)), model.prior
+    root = model.noise_root(zeros[0], window.inputs[0])
 
-    found = jax.lax.map(curvature, (signs * waves).astype(start.dtype))
-    level = jnp.maximum(found[0], 1e-9 * found[0].max())
-    weights = jnp.maximum(jnp.sqrt(jnp.mean(found[1:] / level, 1)) - 1, 0) / 4
+    def advance(state: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        inputs, draw, precision = row
+        forecast = model.advance(state, inputs)
+        state = forecast + root.held(draw - jnp.sqrt(precision) * forecast, precision, _ROUGHLY)
+        return state, state
 
-    smooth = jax.vmap(lambda field: diffuse(domain, weights, field, _ROUGHLY))
-    return lambda pull: smooth(smooth(pull.reshape(fields.shape) / level)).reshape(start.shape)
+    def held_rollout(draws: jax.Array) -> jax.Array:
+        if isinstance(prior, MaternPrior):
+            first = prior.root().held(draws[0], precisions[0], _ROUGHLY)
+        else:
+            scale = prior.colour(zeros[0] + 1) - prior.colour(zeros[0])
+            first = scale * draws[0] * jax.lax.rsqrt(1 + scale**2 * precisions[0])
+        later = jax.lax.scan(advance, first, (window.inputs[:-1], draws[1:], precisions[1:]))[1]
+        return jnp.concatenate([first[None], later]).reshape(len(draws), -1)
+
+    base, transposed = jax.vjp(held_rollout, zeros)
+
+    def precondition(residual: jax.Array) -> jax.Array:
+        draws = transposed(residual)[0]
+        size = jnp.abs(draws).max() + TINY  # Rounding in `base` would swamp a small move.
+        return size * (held_rollout(draws / size) - base)
+
+    return precondition

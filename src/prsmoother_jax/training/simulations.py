@@ -11,7 +11,7 @@ from prsmoother_jax.errors import FitError
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
-from prsmoother_jax.model.rollout import random_rollout
+from prsmoother_jax.model.rollout import LARGE_STATE, random_rollout
 from prsmoother_jax.model.simulation import draw_start
 from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.options import Training
@@ -99,7 +99,7 @@ class Simulator(NamedTuple):
     def _map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:
         mine = self.devices.local_rows(len(rows[0]))
         local = tuple(part[mine] for part in rows)
-        small = math.prod(model.state_shape) < 4096  # A batch of large states outgrows the cache.
+        small = math.prod(model.state_shape) < LARGE_STATE
         shared = self.devices.replicate(model)
         return self.devices.map(function, shared, local, *options, vectorize=small)
 
