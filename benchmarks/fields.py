@@ -76,12 +76,8 @@ def _costs(shape: tuple[int, int]) -> dict[str, tuple[float, float]]:
     smoother = prs.init(key, model, record, network=_NETWORK)
     seconds = timed(lambda: prs.smooth(key, smoother, record, num_samples=32).mean, 0.3).steady
     # `smooth` is not one program, so its memory is that of the same draws, made for their ELBO.
-    used: Any = (
-        jax.jit(lambda own: prs.elbo(key, own, record, num_samples=32))
-        .lower(smoother)
-        .compile({"xla_backend_optimization_level": 0})
-        .memory_analysis()
-    )
+    lowered: Any = jax.jit(lambda own: prs.elbo(key, own, record, num_samples=32)).lower(smoother)
+    used = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
     found["smooth, land"] = (seconds, (used.argument_size_in_bytes + used.temp_size_in_bytes) / 1e6)
     return found
 

@@ -77,7 +77,10 @@ def test_the_weights_do_not_grow_with_a_swath(shape):
     geometry, counts = prs.Geometry(shape, True), []
     for points in (3, 300):
         observe = prs.tracks(geometry, ("a", "b")[: len(shape)], points=points)
-        weights = random_smoother(still(geometry, shape, observe)).weights
+        model = still(geometry, shape, observe)
+        weights = random_smoother(
+            dataclasses.replace(model, prior=prs.priors.Matern(geometry, 2))
+        ).weights
         counts.append(sum(leaf.size for leaf in jax.tree.leaves(weights)))
     assert counts[0] == counts[1]
 
