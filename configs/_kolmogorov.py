@@ -17,7 +17,7 @@ _PAPER_BUDGETS = {  # Batch size and epochs.
 }
 
 
-def base_config(preset: str, layout: str, training: dict[str, Any], refined: int = 0) -> ConfigDict:
+def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDict:
     """`training` holds what the tuned preset sets for this layout."""
     config = ConfigDict()
     config.preset = preset
@@ -29,7 +29,7 @@ def base_config(preset: str, layout: str, training: dict[str, Any], refined: int
     config.sensor_noise = 1.0
     config.bias_spread = 3.0
     config.split = "test"  # Tune on "validation".
-    config.windows = {"train": 3072, "test": 96, "refined": refined, "baselines": 4}
+    config.windows = {"train": 3072, "test": 96, "refined": 8, "baselines": 4}
     config.windows_per_trajectory = 256
     config.cache = "runs/data"
     config.network = {}
@@ -54,6 +54,7 @@ def base_config(preset: str, layout: str, training: dict[str, Any], refined: int
         config.windows = {"train": 16, "test": 2, "refined": 0, "baselines": 1}
         config.network = {"width": 8, "depth": 1, "flow_depth": 1}
         config.training.update(warm_start_steps=0, steps=4, rehearsals=0, batch_size=2, chains=2)
+        config.training.update(calibrate=False, calibrate_spread=False)
     elif preset != "tuned":
         raise ValueError(f"the preset must be tuned, paper or smoke, not {preset!r}")
     return config

@@ -45,7 +45,8 @@ def base_config(
         config.length = 10
         config.windows = {"train": 64, "test": 4, "refined": 0, "baselines": 1}
         config.network = {"width": 8, "depth": 1, "rounds": 0, "flow_depth": 1}
-        config.training = {"warm_start_steps": 0, "steps": 4, "batch_size": 4, "calibrate": False}
+        config.training = {"warm_start_steps": 0, "steps": 4, "batch_size": 4}
+        config.training.update(calibrate=False, calibrate_spread=False)
     elif preset != "tuned":
         raise ValueError(f"the preset must be tuned, paper or smoke, not {preset!r}")
     return config

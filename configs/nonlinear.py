@@ -7,5 +7,5 @@ __all__ = ["get_config", "get_defaults", "get_model", "get_true_model"]
 
 
 def get_config(preset: str = "tuned") -> ConfigDict:
-    training = {"warm_start_steps": 2400, "steps": 800}
+    training = {"warm_start_steps": 7000, "steps": 2500}
     return base_config(preset, "nonlinear", 0.0, {"depth": 4}, training)

@@ -42,7 +42,10 @@ class Experiment:
         return jax.random.fold_in(jax.random.key(self.values.seed), 1 + purpose)
 
     def train(self, observations: Callable[[], Any], config: Config | None = None) -> prs.Smoother:
-        """Fit, resume, or reuse a finished run. Another `config` goes to a folder of its own."""
+        """Fit, resume, or reuse a finished run. Another `config` goes to a folder of its own.
+
+        A finished run of format 1 gets the calibration that `fit` would have given it.
+        """
         directory = self.workdir if config is None else self.workdir / config.values.family
         config = config or self.config
         options = config.fit_options()
@@ -59,6 +62,13 @@ class Experiment:
         ):
             raise prs.InputError(f"{directory} was trained with other settings; use --overwrite")
         print(f"Scoring the finished run in {directory}; --overwrite trains it again.")
+        if (
+            options["training"].simulations
+            and "spread" not in stored
+            and options["training"].calibrate_spread is None
+        ):
+            smoother = prs.recalibrate(jax.random.key(config.values.seed), smoother, observations())
+            prs.save(smoother, directory, overwrite=True)
         return smoother
 
     def write_metrics(self, metrics: dict[str, Any], name: str = "metrics.json") -> None:

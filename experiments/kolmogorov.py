@@ -12,11 +12,10 @@ import prsmoother_jax as prs
 from experiments import figures, paper
 from experiments.common import Experiment, budget, main
 from experiments.kolmogorov_data import split_windows
-from experiments.scoring import print_table, score_smoother
+from experiments.scoring import SCORES, print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
 
-_SAMPLES = 8
-_SCORES = [*paper.KOLMOGOROV_SCORES, "rmse_sample", "rmse_mean", "spread_over_error", "elbo"]
+_SAMPLES = 19  # The fewest whose range is a 90% interval.
 
 
 def parameter_errors(truth: prs.Model, estimates: dict[str, Any]) -> dict[str, float]:
@@ -27,6 +26,23 @@ def parameter_errors(truth: prs.Model, estimates: dict[str, Any]) -> dict[str, f
     }
     bias_error = np.asarray(estimates["bias"] - truth.bias)[truth.sensor_mask]
     return errors | {"bias_rmse": float(np.sqrt(np.mean(bias_error**2)))}
+
+
+def parameter_intervals(truth: prs.Model, smoother: prs.Smoother) -> dict[str, Any]:
+    """90% intervals if the fit has any. For the bias, their mean reach and the share that hold."""
+    if not (smoother.record and smoother.record.notes["calibration"]):
+        return {}
+    bounds = smoother.intervals(0.9)
+    found = {
+        f"{name}_interval": np.array(bounds[f"params.{name}"]).tolist() for name in truth.params
+    }
+    low, true, high = (
+        part[truth.sensor_mask] for part in (bounds["bias"][0], truth.bias, bounds["bias"][1])
+    )
+    return found | {
+        "bias_reach": float(np.mean(high - low) / 2),
+        "bias_coverage": float(np.mean((low < true) & (true < high))),
+    }
 
 
 def run(experiment: Experiment) -> None:
@@ -42,14 +58,21 @@ def run(experiment: Experiment) -> None:
     )
     scores, posterior = score_smoother(experiment.key(0), smoother, states, observations, _SAMPLES)
     scores |= parameter_errors(truth, smoother.estimates)
-    scores |= {name: float(value) for name, value in smoother.params.items()}
+    scores |= {name: float(value) for name, value in smoother.params.items()} | parameter_intervals(
+        truth, smoother
+    )
     columns: dict[str, Any] = {"one forward pass": scores}
     if count := values.windows.refined:
+        some = np.linspace(0, len(states) - 1, count).astype(int)
         columns["refined"], _ = score_smoother(
-            experiment.key(1), smoother, states[:count], observations[:count], _SAMPLES, True
+            experiment.key(1), smoother, states[some], observations[some], _SAMPLES, True
         )
     columns["paper's best"] = paper.KOLMOGOROV_BEST.get(values.layout, {})
-    print_table(f"{values.layout}, {values.family}, {len(states)} windows", columns, _SCORES)
+    print_table(
+        f"{values.layout}, {values.family}, {len(states)} windows",
+        columns,
+        [*SCORES, *paper.KOLMOGOROV_SCORES],
+    )
     if jax.process_index() == 0:
         figures.grid_frame(experiment.workdir / "fields.png", states, observations, posterior)
         figures.parameter_traces(experiment.workdir / "parameters.png", smoother, truth.params)

@@ -10,11 +10,11 @@ import numpy as np
 import prsmoother_jax as prs
 from experiments import figures, paper
 from experiments.common import Experiment, budget, data_key, main
-from experiments.scoring import print_table, score_smoother
+from experiments.scoring import SCORES, print_table, score_smoother
 from prsmoother_jax import baselines, diagnostics
 
 _SIMULATION_BATCH = 256
-_SCORES = ["rmse_sample", "rmse_mean", "elbo", "spread_over_error", "log_sigma_q", "forcing"]
+_SAMPLES = 39  # So that both intervals end on samples.
 
 
 def simulate_split(
@@ -40,7 +40,7 @@ def run(experiment: Experiment) -> None:
     smoother = experiment.train(
         lambda: simulate_split(truth, "train", values.windows.train, values.length)
     )
-    scores, posterior = score_smoother(experiment.key(0), smoother, states, observations, 32)
+    scores, posterior = score_smoother(experiment.key(0), smoother, states, observations, _SAMPLES)
     noise = smoother.estimates.get("process_noise.scale", smoother.slack)
     if noise is not None:
         scores["log_sigma_q"] = float(np.log(noise).mean())
@@ -50,13 +50,17 @@ def run(experiment: Experiment) -> None:
     columns: dict[str, Any] = {"one forward pass": scores}
     if count := values.windows.refined:
         columns["refined"], _ = score_smoother(
-            experiment.key(1), smoother, states[:count], observations[:count], 32, refine=True
+            experiment.key(1), smoother, states[:count], observations[:count], _SAMPLES, refine=True
         )
     case = values.observation + "_noisy" * bool(values.process_noise)
     tables = {"rmse_sample": paper.L96_RMSE, "elbo": paper.L96_ELBO}
     tables["log_sigma_q"] = paper.L96_LOG_SIGMA_Q
     columns["paper"] = {k: table.get(values.family, {}).get(case) for k, table in tables.items()}
-    print_table(f"{case}, {values.family}, {len(states)} windows", columns, _SCORES)
+    print_table(
+        f"{case}, {values.family}, {len(states)} windows",
+        columns,
+        [*SCORES, "log_sigma_q", "forcing"],
+    )
     if jax.process_index() == 0:
         figures.ring_window(experiment.workdir / "window.png", states, observations, posterior)
     experiment.write_metrics(

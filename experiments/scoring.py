@@ -1,5 +1,6 @@
 """Scoring a smoother on windows whose true states are known, and printing the scores."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -11,6 +12,15 @@ import prsmoother_jax as prs
 from prsmoother_jax import diagnostics
 
 _CHUNK_VALUES = 2**24
+SCORES = [
+    "rmse_mean",
+    "crps",
+    "coverage_90",
+    "coverage_50",
+    "spread_over_error",
+    "rmse_sample",
+    "elbo",
+]
 
 
 def score_smoother(
@@ -38,6 +48,11 @@ def score_smoother(
             "variance": np.mean(found.std**2),
             "squared_error": np.mean((found.mean - truth) ** 2),
         }
+        read = ~np.isnan(seen).all((0, 1))
+        places = {"": read | True} | ({} if read.all() else {"_under": read, "_away": ~read})
+        for (name, cells), level in itertools.product(places.items(), (90, 50)):
+            pair = (part[..., cells] for part in (found.samples, truth))
+            row[f"coverage_{level}{name}"] = diagnostics.coverage(*pair, level / 100, sample_axis=1)
         if axes == 2:
             row["rmse_sample_rows"] = diagnostics.rmse(found.samples[:, 0], truth)
         if refine:

@@ -21,7 +21,6 @@ from prsmoother_jax.networks.interface import Encoding
 from prsmoother_jax.routes.summary import Summary, moments, moments_around
 
 
-
 def central_path(
     smoother: Smoother, window: Window, encoding: Encoding, first: jax.Array
 ) -> jax.Array:

@@ -50,7 +50,10 @@ def apply_laplacian(geometry: Geometry, weights: jax.Array, field: jax.Array) ->
 
 def _forward_laplacian(geometry: Geometry, weights: jax.Array, field: jax.Array) -> jax.Array:
     """`apply_laplacian` for one variable, at twice the speed but with a far slower gradient."""
-    wide, total = jax.lax.optimization_barrier(jnp.pad(field, 1, mode="wrap")), jnp.zeros_like(field)
+    wide, total = (
+        jax.lax.optimization_barrier(jnp.pad(field, 1, mode="wrap")),
+        jnp.zeros_like(field),
+    )
     for axis in range(field.ndim):
         faces = open_faces(geometry, axis).astype(field.dtype)
         for side, own in ((slice(None, -2), np.roll(faces, 1, axis)), (slice(2, None), faces)):

@@ -48,6 +48,8 @@ def _jumps(program: Any, from_state: Sequence[bool]) -> bool:
         if not any(used):
             continue
         reached.update(line.outvars)
+        if line.primitive.name == "custom_linear_solve":  # Its loop only stands for an inverse.
+            continue
         inner = list(core.jaxprs_in_params(line.params))
         whole = any(not jnp.issubdtype(name.aval.dtype, jnp.inexact) for name in line.outvars)
         if not inner and (whole or line.primitive.name in _FLAT_OPERATIONS):

@@ -101,7 +101,10 @@ def score_parameters(descent: Descent) -> Scored:
 def _step(curvature: np.ndarray, slope: np.ndarray, reach: float) -> np.ndarray:
     """Newton's step, damped to lie within `reach`, so that a loose value holds back no other."""
     damping = 0.0
-    while np.abs(step := np.linalg.solve(curvature + damping * np.eye(len(slope)), slope)).max() > reach:
+    while (
+        np.abs(step := np.linalg.solve(curvature + damping * np.eye(len(slope)), slope)).max()
+        > reach
+    ):
         damping = 1.5 * damping + 0.1
     return step
 
