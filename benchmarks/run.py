@@ -22,6 +22,7 @@ SECTIONS = {
     "lorenz63": ["chaotic_cases.lorenz63"],
     "lorenz96": ["chaotic_cases.lorenz96"],
     "fields": ["fields.growth"],
+    "twins": ["twin_intervals.coverage"],
     "memory": ["paper_steps.memory"],
 }
 

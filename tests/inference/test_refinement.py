@@ -86,17 +86,36 @@ def test_importance_resampling_keeps_every_mode(key):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_matrix_free_refinement_finds_the_mode_and_bounds_the_evidence(key, noisy):
+def test_matrix_free_refinement_is_exact_for_a_linear_model(key, noisy):
     system, inputs = Linear() if noisy else Linear(Q=np.zeros((3, 3))), np.ones((4, 1))
     observations = system.simulate(inputs)
     smoother = untrained(system.model(), observations, "gauss", inputs=inputs)
     rough, refined = (
-        prs.smooth(key, smoother, observations, inputs=inputs, refine=r) for r in (False, "lbfgs")
+        prs.smooth(key, smoother, observations, inputs=inputs, refine=r, num_samples=2000)
+        for r in (False, "lbfgs")
     )
     mean, std, evidence = system.posterior(observations, inputs)
     np.testing.assert_allclose((refined.mean - mean) / std, 0, atol=0.02)
-    assert rough.elbo[0] < refined.elbo[0] < evidence
-    np.testing.assert_allclose(refined.std[0], rough.std[0], rtol=1e-3)
+    assert rough.elbo[0] == refined.elbo[0] < evidence
+    np.testing.assert_allclose(refined.std, std, rtol=4 / np.sqrt(2 * 2000))
+
+
+def test_rival_modes_get_draws_in_proportion_to_their_evidence(key):
+    """The readings hide the sign of a steady level, so its odds are the prior's at the two roots."""
+    model = prs.Model(
+        lambda params, x: x,
+        square,
+        prs.priors.Normal(1.0, 2.0, shape=(1,)),
+        prs.noise.Gaussian(0.1),
+        process_noise=prs.noise.Gaussian(0.02),
+    )
+    windows = np.full((16, 8, 1), 4.0)
+    smoother = untrained(model, windows)
+    posterior = prs.smooth(key, smoother, windows, refine="gauss_newton", num_samples=256)
+    shares = np.mean(posterior.samples[:, :, 0, 0] > 0, 1)
+    mixed = shares[(shares > 0) & (shares < 1)]  # The searches do not always meet both.
+    np.testing.assert_allclose(np.abs(posterior.samples), 2, atol=0.15)
+    assert len(mixed) >= 3 and mixed.mean() == pytest.approx(1 / (1 + np.exp(-1)), abs=0.05)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])

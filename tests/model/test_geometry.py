@@ -31,6 +31,15 @@ def test_stencils_and_filters_match_the_matrix(geometry):
     assert not np.any(curved[~sea]) and not np.any(filtered[~sea])
 
 
+@pytest.mark.parametrize("land", [None, LAND])
+def test_diffused_is_an_implicit_step(land):
+    cells = prs.Geometry(LAND.shape, False, land=land, coordinates=BASIN.coordinates)
+    field = np.random.default_rng(0).normal(size=LAND.shape)
+    matrix = stiffness(cells, np.array([3.0, 0.5]) / cells.spacing**2)
+    exact = np.linalg.solve(np.eye(len(matrix)) + matrix, field[cells.sea])
+    np.testing.assert_allclose(cells.diffused(field, [3.0, 0.5])[cells.sea], exact, atol=2e-3)
+
+
 def test_gradient_is_in_the_units_of_the_coordinates_and_flat_through_a_coast():
     y, x = np.meshgrid(*BASIN.coordinates, indexing="ij")
     along_y, along_x = jax.jit(BASIN.gradient)(2 * y + 3 * x)

@@ -12,12 +12,13 @@ import prsmoother_jax as prs
     ("name", "said"),
     [
         pytest.param("lorenz63", "rho = 2", marks=pytest.mark.slow),
+        pytest.param("sea_surface", "intervals cover", marks=pytest.mark.slow),
         ("nile", "Kalman"),
         ("hare_lynx", "delta = "),
     ],
 )
-def test_an_example_meets_its_targets(name, said):
-    assert said in python(f"examples/{name}.py", fast=True)
+def test_an_example_meets_its_targets(name, said, tmp_path):
+    assert said in python(ROOT / "examples" / f"{name}.py", cwd=tmp_path, fast=True)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,9 @@ def fit(
     )
     if learned_leaves(model):  # The values that were found may need more substeps than the start.
         smoother = replace(smoother, model=model_for(smoother.model, source, bends=False))
-    smoother, checked = check_on_twins(seed, smoother, data, options, progress)
+    smoother, checked = check_on_twins(
+        seed, smoother, data, options, notes["calibration"], progress
+    )
 
     notes |= checked | {
         "training": dataclasses.asdict(options),

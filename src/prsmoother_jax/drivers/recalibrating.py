@@ -43,7 +43,10 @@ def recalibrate(
     options = Training(**record.notes["training"]) if record else Training()
     wanted = options.calibrate if record else False  # Only a record can hold intervals.
     options = dataclasses.replace(options, calibrate=wanted, calibrate_spread=True)
-    smoother, notes = check_on_twins(key_seed(key), bare(smoother), data, options, progress)
+    earlier = record and record.notes["calibration"]
+    smoother, notes = check_on_twins(
+        key_seed(key), bare(smoother), data, options, earlier, progress
+    )
     if record is None:
         return smoother
     notes = record.notes | notes
@@ -53,10 +56,20 @@ def recalibrate(
 
 
 def check_on_twins(
-    seed: list[int], smoother: Smoother, data: Dataset, options: Training, progress: bool
+    seed: list[int],
+    smoother: Smoother,
+    data: Dataset,
+    options: Training,
+    calibration: Any,
+    progress: bool,
 ) -> tuple[Smoother, dict[str, Any]]:
-    """Whichever of the intervals and the spread `options` call for, with notes for the record."""
-    intervals = wants_intervals(smoother.model, options)
+    """Whichever of the intervals and the spread `options` call for, with notes for the record.
+
+    A `calibration` that rests on the evidence stays.
+    """
+    intervals = "log_likelihood" not in (calibration or ()) and wants_intervals(
+        smoother.model, options
+    )
     spread = options.simulations if options.calibrate_spread is None else options.calibrate_spread
     notes: dict[str, Any] = {}
     if not (intervals or spread):

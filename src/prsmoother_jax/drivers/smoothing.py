@@ -31,6 +31,7 @@ from prsmoother_jax.records.stitching import Stitcher
 from prsmoother_jax.records.windowing import Windows, for_smoothing
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import WINDOW_SCORES, Posterior
+from prsmoother_jax.routes.solves import Solver, solver_for
 from prsmoother_jax.routes.summary import Summary, is_usable
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def smooth(
         observations: As for `fit`.
         inputs: As for `fit`.
         refine: Improve each window after the forward pass. True picks the methods;
-            "gauss_newton", "importance" or "lbfgs" names one. A window keeps its highest ELBO.
+            "gauss_newton", "importance" or "lbfgs" names one. A window keeps its best result.
             With True or "gauss_newton", a record of several windows is then refined as a whole.
         progress: Show progress on standard error.
     """
@@ -147,11 +148,12 @@ def smooth_in_parts(
         _Assembler(seed, smoother, windows, num_samples, whole),
         TrustMonitor(smoother),
     )
+    solver = solver_for(smoother.model) if "lbfgs" in methods else None
     has_slack = smoother.slack is not None and windows.length > 1
     with progress_bar("smoothing", len(windows), progress) as update:
         done = 0
         for batch in batches(seed, devices, windows, draws * windows.length * size):
-            candidates = _candidates(batch, shared, methods, draws)
+            candidates = _candidates(batch, shared, methods, draws, solver)
             finished = []
             for row in range(batch.size):
                 own = {name: Summary(*(part[row] for part in s)) for name, s in candidates.items()}
@@ -167,19 +169,23 @@ def smooth_in_parts(
 
 
 def _candidates(
-    batch: WindowBatch, smoother: Smoother, methods: tuple[str, ...], draws: int
+    batch: WindowBatch,
+    smoother: Smoother,
+    methods: tuple[str, ...],
+    draws: int,
+    solver: Solver | None,
 ) -> dict[str, Summary]:
     small = math.prod(smoother.model.state_shape) < LARGE_STATE
     rough = batch.map(calibrated_summary, smoother, draws, vectorize=small)
     refiners: dict[str, Any] = {
-        "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std)),
-        "importance": (importance_summary, ()),
-        "lbfgs": (matrix_free_summary, (rough,)),
+        "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std), ()),
+        "importance": (importance_summary, (), ()),
+        "lbfgs": (matrix_free_summary, (rough,), (solver,)),
     }
     found = {"amortized": rough}
     for name in methods:
-        function, start = refiners[name]
-        found[name] = batch.map(function, smoother, draws, extra=start, vectorize=False)
+        function, start, options = refiners[name]
+        found[name] = batch.map(function, smoother, draws, *options, extra=start, vectorize=False)
     return found
 
 

@@ -10,6 +10,8 @@ from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.routes.summary import Summary, is_usable
 from prsmoother_jax.training.data import additive
 
+_FAR_SHORT = 1.0  # A bound, in standard deviations, on the error of a refined mode.
+
 
 class TrustMonitor:
     """Watches the windows of one call to `smooth`, and warns once at the end."""
@@ -19,6 +21,7 @@ class TrustMonitor:
         self._failed: list[int] = []
         self._poor: list[int] = []
         self._blind: list[int] = []
+        self._short: list[int] = []
         self._windows = self._outside = self._unseen = 0
         if self._record is not None:
             low, high = self._record.arrays["low"], self._record.arrays["high"]
@@ -42,6 +45,8 @@ class TrustMonitor:
             self._failed.append(self._windows)
         elif fits_poorly(misfit, count, 1.5 * typical)[0]:
             self._poor.append(self._windows)
+        elif summary.shortfall > _FAR_SHORT:
+            self._short.append(self._windows)
         elif inside and not count[0]:
             self._blind.append(self._windows)
         self._windows += 1
@@ -53,12 +58,14 @@ class TrustMonitor:
         """
         if unrefined == []:
             self._blind.clear()
+            self._short.clear()
         outside = "the data lie outside what the smoother was trained on"
         messages = [
             self._outside and f"{outside}: {self._outside} values are far beyond that range",
             self._unseen and f"{outside}: {self._unseen} values come from sensors it never saw",
             self._poor and f"{outside}, or need refine: {self._listed(self._poor)} fit poorly",
             self._failed and f"{self._listed(self._failed)} gave non-finite states; see ok",
+            self._short and f"refining {self._listed(self._short)} stopped short of the mode",
             self._blind
             and f"{self._listed(self._blind)} lie wholly in a gap, and so give only a broad "
             "prior; fit with a longer window to bridge it",

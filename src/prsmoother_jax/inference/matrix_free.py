@@ -15,66 +15,68 @@ from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import encode, window_model
 from prsmoother_jax.inference.calibrated import background, central_path
 from prsmoother_jax.model.pytrees import replace
-from prsmoother_jax.model.rollout import log_likelihood, reading_scores, step_keys
+from prsmoother_jax.model.rollout import reading_scores, step_keys
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.linearity import is_linear
 from prsmoother_jax.routes.solves import Solver, perturbed_solve, unknowns_of
 from prsmoother_jax.routes.summary import Summary, moments_around
 
-_LINEAR_ITERATIONS, _UNAIDED_ITERATIONS, _ITERATIONS = 500, 100, 30
+_UNAIDED_ITERATIONS, _ITERATIONS = 100, 30
 _LOOSENING = 1.25  # Revision has used the readings, which would otherwise count twice.
 
 
 def refined_paths(
-    key: jax.Array, smoother: Smoother, window: Window, mean: jax.Array | None, count: int
-) -> tuple[jax.Array, jax.Array]:
-    """The mode (time, *state) and draws (count, time, *state).
+    key: jax.Array,
+    smoother: Smoother,
+    window: Window,
+    mean: jax.Array | None,
+    count: int,
+    solver: Solver,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The mode (time, *state), draws (count, time, *state), and how far short the mode stopped.
 
-    The search starts from an amortized `mean`, by default the calibrated one.
+    The search starts from an amortized `mean`, by default the calibrated one. `solver` is the
+    model's own.
     """
-    model = window_model(smoother, window)
-    widths: tuple[Any, Any] = (1.0, 1.0)
-    linear = is_linear(model)
-    solver = Solver(_LINEAR_ITERATIONS if linear else _UNAIDED_ITERATIONS, linear)
-    encoding = encode(smoother, window)
-    first = None if linear else background(smoother, window, encoding)
+    model, encoding = window_model(smoother, window), encode(smoother, window)
+    first = None if solver.linear else background(smoother, window, encoding)
     if mean is None:
         assert first is not None
         mean = central_path(smoother, window, encoding, first.estimate.mean)
     start, shape = unknowns_of(model, window, mean, solver), mean.shape
+    widths: tuple[Any, Any] = (1.0, 1.0)
     if first is not None:
         model = replace(model, prior=first.widened(jnp.log(jnp.full(2, _LOOSENING))))
-        solver, start = Solver(_ITERATIONS), start.at[0].set(0)
-        pair = jnp.exp(smoother.spread["log_perturbations"])
+        start, pair = start.at[0].set(0), jnp.exp(smoother.spread["log_perturbations"])
         widths = (first.blend(pair).ravel(), pair[0])
+    if not solver.linear:
+        solver = Solver(_UNAIDED_ITERATIONS if first is None else _ITERATIONS)
 
-    def solve(mode: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def solve(mode: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Any]:
         key, perturbed = row
         found = perturbed_solve(key, model, window, mode, [perturbed * w for w in widths], solver)
-        return jnp.where(perturbed, mode, found.unknowns), found.path.reshape(shape)
+        return jnp.where(perturbed, mode, found.unknowns), (found.path.reshape(shape), found.error)
 
-    # The draws start from the mode. It gets two turns, as they each go on converging too.
-    paths = jax.lax.scan(solve, start, (step_keys(key, count + 2), jnp.arange(count + 2) > 1))[1]
-    return paths[1], paths[2:]
+    # The draws start from the mode, so it gets two turns.
+    rows = (step_keys(key, count + 2), jnp.arange(count + 2) > 1)
+    paths, errors = jax.lax.scan(solve, start, rows)[1]
+    return paths[1], paths[2:], errors[1]
 
 
 def matrix_free_summary(
-    key: jax.Array, smoother: Smoother, window: Window, rough: Summary, count: int
+    key: jax.Array, smoother: Smoother, window: Window, rough: Summary, count: int, solver: Solver
 ) -> Summary:
     """Refine the `rough` result, and take `count` draws. They have no density, so its scores stay.
 
     With no readings, or no finite mode, the result is marked as failed.
     """
-    mode, samples = refined_paths(key, smoother, window, rough.mean, count)
-    model = window_model(smoother, window)
+    mode, samples, error = refined_paths(key, smoother, window, rough.mean, count, solver)
+    failed = ~jnp.isfinite(error) | jnp.isnan(window.observations).all()
     mean, std = moments_around(mode, samples)
-    failed = (
-        ~jnp.isfinite(log_likelihood(model, mode, window)) | jnp.isnan(window.observations).all()
-    )
     return rough._replace(
         mean=mean,
         std=std,
         samples=samples,
         elbo=jnp.where(failed, jnp.nan, rough.elbo),
-        residuals=reading_scores(key, model, samples[0], window),
+        residuals=reading_scores(key, window_model(smoother, window), samples[0], window),
+        shortfall=error,
     )

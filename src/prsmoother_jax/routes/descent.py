@@ -1,25 +1,28 @@
 """Perturbed solves that form no matrix, for the largest states."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.model.geometry import fill_land
-from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import free_values, learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import shocked_rollout
 from prsmoother_jax.model.simulation import read_like
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.problem import Problem, standard_normal
-from prsmoother_jax.routes.solves import Solution, Solver, path_cost, perturbed_solve, unknowns_of
+from prsmoother_jax.routes.solves import (
+    Solution,
+    Solver,
+    path_cost,
+    perturbed_solve,
+    solver_for,
+    unknowns_of,
+)
 from prsmoother_jax.routes.space import split_point
-
-_ITERATIONS = 1000
-_MANY_READINGS = 0.05  # For each entry of the path.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,19 +30,10 @@ class Descent:
     """Solves for a problem's records. Arrays have leading axes (n or 1, record)."""
 
     problem: Problem
-    solver: Solver
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Descent":
-        """With the unknowns that suit the problem."""
-        model, observed = problem.model, problem.windows.observations
-        dense = np.sum(~np.isnan(observed)) / (problem.records * problem.length * problem.size)
-        by_states = problem.linear and isinstance(model.process_noise, MaternNoise)
-        by_states = by_states and dense > _MANY_READINGS and not model.process_noise.varies
-        if by_states:
-            silent = model.noise_root(np.zeros(model.state_shape), problem.windows.inputs[0, 0])
-            by_states = not fill_land(model.domain, np.asarray(silent.scale == 0), False).any()
-        return cls(problem, Solver(_ITERATIONS, problem.linear, bool(by_states)))
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return solver_for(self.problem.model)
 
     def solve(
         self,

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from prsmoother_jax.routes.best_paths import Starts
+from prsmoother_jax.routes.descent import Descent
 from prsmoother_jax.routes.evidence import Evidence
 from prsmoother_jax.routes.peaks import search
 from prsmoother_jax.routes.problem import Problem, RouteFailed
+from prsmoother_jax.routes.scoring import score_parameters
 from prsmoother_jax.routes.space import split_point
 
 
@@ -21,7 +23,7 @@ class Estimate(NamedTuple):
 
     free: dict[str, np.ndarray]
     errors: dict[str, np.ndarray]
-    log_likelihood: float
+    log_likelihood: float | None
 
 
 def estimate(problem: Problem, starts: Starts) -> Estimate:
@@ -35,3 +37,14 @@ def estimate(problem: Problem, starts: Starts) -> Estimate:
     return Estimate(
         split_point(space.leaves, peak.point), split_point(space.leaves, errors), float(likelihood)
     )
+
+
+def estimate_by_scoring(problem: Problem) -> Estimate:
+    """Likewise for a large state, whose evidence has a slope but no value."""
+    point, root, _, doubts = score_parameters(Descent(problem))
+    if doubts:
+        raise RouteFailed(" and ".join(doubts))
+    free, errors = (
+        split_point(problem.space.leaves, part) for part in (point, np.linalg.norm(root, axis=1))
+    )
+    return Estimate(free, errors, None)

@@ -19,13 +19,12 @@ from prsmoother_jax.routes.gains import gain_solves
 from prsmoother_jax.routes.predictive import LARGEST_BEND, bend
 from prsmoother_jax.routes.problem import Problem, Result, RouteFailed
 from prsmoother_jax.routes.scoring import score_parameters
-from prsmoother_jax.routes.solves import SETTLED
+from prsmoother_jax.routes.solves import LARGEST_ERROR, SETTLED
 
 _MOST_STATES, _MOST_GAINS = 2500, 2**27  # For solving by Kalman gains.
 _MOST_PARAMETERS, _MOST_PRODUCTS = 6, 1e11
 _DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 256, 48, 2**24
 _RELINEARISATIONS = 10
-_LARGEST_ERROR = 0.3  # Of a solve, in standard deviations.
 
 
 def suits_gains(problem: Problem) -> bool:
@@ -153,7 +152,7 @@ def _rivals(apart: np.ndarray, draws: np.ndarray, settled: bool, gain: float) ->
 
 
 def _by_descent(problem: Problem) -> Result:
-    space, descent, seeds = problem.space, Descent.of(problem), problem.record_seeds(1)
+    space, descent, seeds = problem.space, Descent(problem), problem.record_seeds(1)
     point, root, starts, doubts = space.centre, np.zeros((0, 0)), None, ()
     if space.size:
         point, root, starts, doubts = score_parameters(descent)
@@ -169,7 +168,7 @@ def _by_descent(problem: Problem) -> Result:
         settled, gain = other.error.max() < 2 * SETTLED, np.sum(mode.cost - other.cost)
         doubts += tuple(_rivals(other.path - mode.path, draws.path, settled, gain))
     error = float(max(np.median(draws.error), mode.error.max()))
-    if not error < _LARGEST_ERROR:
+    if not error < LARGEST_ERROR:
         doubts += (f"the solves stopped short, by up to {error:.2f} standard deviations",)
     moments = (mode.path[0], np.sqrt(np.mean((draws.path - mode.path) ** 2, 0)))
     log_evidence = None

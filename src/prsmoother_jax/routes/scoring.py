@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.routes.descent import Descent
 from prsmoother_jax.routes.problem import RouteFailed
 
-MOST_PARAMETERS = 24
+_MOST_PARAMETERS = 24
 _ITERATIONS = 30
 # In unconstrained units. The curvature is measured again after a move, and before it is reported.
 _LONGEST_STEP, _STALE, _FRESH, _PROBE = 1.0, 0.9, 0.15, 0.03
@@ -31,13 +33,20 @@ class Scored(NamedTuple):
     doubts: tuple[str, ...]
 
 
+def can_score(model: Model) -> bool:
+    """Whether `score_parameters` takes the model."""
+    count = sum(leaf.value.size for leaf in learned_leaves(model).values())
+    return count <= _MOST_PARAMETERS and model.prior.gaussian and not model.columns.record
+
+
 def score_parameters(descent: Descent) -> Scored:
     """Climb from the parameters' start."""
     problem, space = descent.problem, descent.problem.space
-    if space.size > MOST_PARAMETERS:
-        raise RouteFailed(f"it can draw at most {MOST_PARAMETERS} parameters for so large a state")
-    if problem.model.columns.record or not problem.model.prior.gaussian:
-        raise RouteFailed("it draws parameters only if they are shared and the prior is Gaussian")
+    if not can_score(problem.model):
+        raise RouteFailed(
+            f"for so large a state it can draw at most {_MOST_PARAMETERS} parameters, which all "
+            "records share, and needs a Gaussian prior on the first state"
+        )
     # Many readings average themselves, so that a single twin shows the curvature.
     many = np.sum(~np.isnan(problem.windows.observations)) > _MANY_READINGS
     count, probed = (3, 1) if many else (7, 4)

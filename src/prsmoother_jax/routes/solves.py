@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prsmoother_jax.kernels.minimize import conjugate_gradients, lbfgs
 from prsmoother_jax.model.bounds import TINY
+from prsmoother_jax.model.geometry import fill_land
 from prsmoother_jax.model.linearize import misfit_near
-from prsmoother_jax.model.matern import MaternPrior
+from prsmoother_jax.model.matern import MaternNoise, MaternPrior
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
 from prsmoother_jax.model.window import Window
+from prsmoother_jax.routes.linearity import is_linear
 
-SETTLED = 0.05  # Standard deviations.
+SETTLED, LARGEST_ERROR = 0.05, 0.3  # Standard deviations.
+_ITERATIONS = 1000
 _ROUGHLY = 0.2  # The relative error that a preconditioner may make.
 
 
@@ -41,6 +46,16 @@ class Solution(NamedTuple):
     path: Any  # (time, d)
     error: Any  # About how far it stopped short, in standard deviations.
     cost: Any
+
+
+def solver_for(model: Model) -> Solver:
+    """One that runs to the end. The model must not be traced."""
+    noise, linear = model.process_noise, is_linear(model)
+    by_states = linear and isinstance(noise, MaternNoise) and not noise.varies
+    if by_states:  # A variable without noise ties each state to the one before.
+        scale = np.broadcast_to(resolve(noise.scale), model.state_shape)
+        by_states = fill_land(model.domain, scale > 0, True).all()
+    return Solver(_ITERATIONS, linear, bool(by_states))
 
 
 def unknowns_of(model: Model, window: Window, states: jax.Array, solver: Solver) -> jax.Array:

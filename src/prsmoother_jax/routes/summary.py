@@ -22,6 +22,7 @@ class Summary(NamedTuple):
     log_weights: Any  # (any number of draws,)
     residuals: Any  # (time, *observation) of the first sample, as `reading_scores`
     exact: Any = False  # Whether this is the exact posterior of a linear-Gaussian model.
+    shortfall: Any = 0.0  # By how many standard deviations a search for the mode stopped short.
 
 
 def is_usable(summary: Summary) -> bool:

@@ -13,16 +13,18 @@ from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves
 from prsmoother_jax.routes.double import model_in_double
-from prsmoother_jax.routes.estimation import estimate
+from prsmoother_jax.routes.estimation import estimate, estimate_by_scoring
 from prsmoother_jax.routes.evidence import climb_evaluations, step_microseconds
+from prsmoother_jax.routes.linearity import is_linear
 from prsmoother_jax.routes.problem import Problem, RouteFailed, padded
+from prsmoother_jax.routes.scoring import can_score
 from prsmoother_jax.routes.space import Space
 from prsmoother_jax.training.evaluation import evaluate
 from prsmoother_jax.training.options import Training
 
 _MICROSECONDS, _MOST_MICROSECONDS = 3e7, 6e8  # To aim for, and to spend unasked.
 _FEWEST_STEPS, _MOST_STEPS = 256, 2**15
-_MOST_STATES = 300
+_MOST_STATES, _SCORED_VALUES = 300, 2**17
 _ITERATIONS = 4  # That a climb takes from so near.
 
 
@@ -31,7 +33,7 @@ class Calibration(NamedTuple):
 
     free: dict[str, np.ndarray]
     errors: dict[str, np.ndarray]
-    log_likelihood: float
+    log_likelihood: float | None
     steps: int
 
 
@@ -51,20 +53,26 @@ def _suits_evidence(model: Model, options: Training) -> bool:
 
 
 def wants_calibration(model: Model, options: Training) -> bool:
-    """Whether to finish the learned values on the evidence."""
-    return options.calibrate is not False and _count(model) > 0 and _suits_evidence(model, options)
+    """Whether to finish the learned values on the evidence, or for a large state on its slope."""
+    if options.calibrate is False or not _count(model):
+        return False
+    return _suits_evidence(model, options) or (can_score(model) and is_linear(model))
 
 
 def wants_intervals(model: Model, options: Training) -> bool:
-    """Whether to check them on simulations instead."""
+    """Whether to check them on simulations, if they were not finished so."""
     wanted = options.simulations if options.calibrate is None else options.calibrate
     return wanted and _count(model) > 0 and not _suits_evidence(model, options)
 
 
-def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibration | None:
+def calibrate(
+    seed: list[int], smoother: Smoother, tiles: WindowSet, options: Training
+) -> Calibration | None:
     """Calibrate on as much of the data as is affordable. Warns and returns None if that fails."""
     model = smoother.model
     steps = int(np.clip(_MICROSECONDS / _step_cost(model), _FEWEST_STEPS, _MOST_STEPS))
+    if not (dense := _suits_evidence(model, options)):
+        steps = max(_SCORED_VALUES // math.prod(model.state_shape), 1)
     count = len(tiles) if model.columns.record else min(len(tiles), -(-steps // tiles.length))
     window = tiles.take(np.arange(count))
     samples = evaluate(seed, smoother, tiles, np.arange(count))[1].samples[:, :2]
@@ -85,8 +93,10 @@ def calibrate(seed: list[int], smoother: Smoother, tiles: WindowSet) -> Calibrat
             problem = Problem(
                 wide, windows, Space(learned_leaves(wide)), 0, np.random.default_rng(seed)
             )
-            found = estimate(problem, lambda _: rough)
+            found = estimate(problem, lambda _: rough) if dense else estimate_by_scoring(problem)
     except RouteFailed as failure:
+        if not dense and wants_intervals(model, options):  # That check has warnings of its own.
+            return None
         warnings.warn(
             f"the likelihood has no clear maximum, as {failure}; keeping the ELBO's estimates, "
             "without intervals",

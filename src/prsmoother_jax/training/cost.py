@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.families.family import Family
+from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 
@@ -19,6 +20,7 @@ _PRODUCT = 2e-11  # One multiply-add of the networks.
 _ENTRY = 1.5e-7  # What one sweep does to each entry of a path, beside running the simulator.
 _OVERHEAD = 2e-3  # Of a step, on the host.
 _CALLBACK_OPERATIONS = 500_000
+_FIELD_OPERATIONS = 400  # To colour one entry of Matérn noise.
 _UNKNOWN_TRIPS = 16  # Of a loop that decides its own length, as an adaptive solver's does.
 _FREE = frozenset({"reshape", "squeeze", "slice", "broadcast_in_dim", "convert_element_type"})
 
@@ -56,7 +58,8 @@ def simulator_cost(model: Model) -> float:
     state = jax.ShapeDtypeStruct(model.state_shape, float_type())
     inputs = jax.ShapeDtypeStruct((model.columns.width,), float_type())
     program = jax.make_jaxpr(lambda *row: (model.advance(*row), model.predict(*row)))(state, inputs)
-    return _OPERATION * count_operations(program)
+    noise = _FIELD_OPERATIONS * state.size * isinstance(model.process_noise, MaternNoise)
+    return _OPERATION * (count_operations(program) + noise)
 
 
 def step_costs(

@@ -173,7 +173,9 @@ def _percent(options: Training, history: list[dict[str, Any]]) -> int:
 def _calibrated(
     seed: list[int], trainer: Trainer, state: TrainState
 ) -> tuple[TrainState, dict[str, Any] | None]:
-    result = calibrate([*seed, _EVALUATION], trainer.smoother(state), trainer.data.tiles)
+    result = calibrate(
+        [*seed, _EVALUATION], trainer.smoother(state), trainer.data.tiles, trainer.options
+    )
     if result is None:
         return state, None
     free = trainer.devices.replicate({f"free.{k}": v.ravel() for k, v in result.free.items()})

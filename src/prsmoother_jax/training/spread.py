@@ -21,6 +21,7 @@ from prsmoother_jax.inference.selection import refinements
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.linearity import is_linear
+from prsmoother_jax.routes.solves import Solver
 from prsmoother_jax.training.first_errors import fit_error_model
 from prsmoother_jax.training.twins import Twins, TwinSource
 
@@ -170,4 +171,4 @@ def _perturbations(
 
 
 def _refined(key: jax.Array, smoother: Smoother, window: Window) -> tuple[jax.Array, jax.Array]:
-    return refined_paths(key, smoother, window, None, 1)
+    return refined_paths(key, smoother, window, None, 1, Solver(0))[:2]
