@@ -10,12 +10,12 @@ import numpy as np
 
 import prsmoother_jax as prs
 
-_SIZE, _LENGTH, _WINDOWS, _REPEATS = 24, 6, 256, 20
-_TRUTH = {"forcing": 2.5, "log_reynolds": math.log(30.0)}
+_SIZE, _LENGTH, _WINDOWS, _REPEATS = 32, 6, 256, 16
+_TRUTH = {"forcing": 1.0, "log_reynolds": math.log(50.0)}
 _NETWORK = prs.Network(width=16, depth=1, flow_depth=1)
 _TRAINING = prs.Training(
     warm_start_steps=50,
-    steps=200,
+    steps=300,
     batch_size=4,
     chains=8,
     thinning=0.0,
@@ -28,14 +28,14 @@ _TRAINING = prs.Training(
 def _flow(forcing: Any, log_reynolds: Any, bias: Any) -> prs.Model:
     spectrum = 0.5 * _SIZE * (1 + (np.geomspace(1, _SIZE, 8) / 4) ** 2) ** -1.25
     prior = prs.priors.Isotropic((_SIZE, _SIZE), spectrum)
-    options: dict[str, Any] = {"prior": prior, "bias": bias, "substeps": 2, "spin_up": 150}
+    options: dict[str, Any] = {"prior": prior, "bias": bias, "substeps": 2, "spin_up": 400}
     return prs.systems.kolmogorov(_SIZE, forcing, log_reynolds, rematerialize=False, **options)
 
 
 @functools.cache
 def _start() -> prs.Model:
     bias = prs.learn(np.zeros((_SIZE, _SIZE)), scale=3.0)
-    return _flow(prs.learn(2.0), prs.learn(math.log(50.0)), bias)
+    return _flow(prs.learn(0.7), prs.learn(math.log(25.0), scale=2.0), bias)
 
 
 def experiment(seed: int) -> dict[str, float]:

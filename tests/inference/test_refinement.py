@@ -101,7 +101,7 @@ def test_matrix_free_refinement_is_exact_for_a_linear_model(key, noisy):
 
 
 def test_rival_modes_get_draws_in_proportion_to_their_evidence(key):
-    """The readings hide the sign of a steady level, so its odds are the prior's at the two roots."""
+    """The readings hide a steady level's sign, so its odds are the prior's at the two roots."""
     model = prs.Model(
         lambda params, x: x,
         square,

@@ -37,7 +37,7 @@ def test_diffused_is_an_implicit_step(land):
     field = np.random.default_rng(0).normal(size=LAND.shape)
     matrix = stiffness(cells, np.array([3.0, 0.5]) / cells.spacing**2)
     exact = np.linalg.solve(np.eye(len(matrix)) + matrix, field[cells.sea])
-    np.testing.assert_allclose(cells.diffused(field, [3.0, 0.5])[cells.sea], exact, atol=2e-3)
+    np.testing.assert_allclose(cells.diffused(field, [3.0, 0.5])[cells.sea], exact, atol=1e-4)
 
 
 def test_gradient_is_in_the_units_of_the_coordinates_and_flat_through_a_coast():

@@ -45,7 +45,7 @@ def test_refinement_solves_a_linear_field_in_single_precision(key):
 
 
 def long_line():
-    """A record of 150 steps, and the mean and spread of the logs of its noise's length and scale."""
+    """150 steps, and the exact mean and spread of the logs of the noise's length and scale."""
     case = line(learned=True)
     case = dataclasses.replace(case, sensors=np.tile(case.sensors, (25, 1, 1)))
     noise = prs.noise.Matern(case.model.domain, prs.learn(1.0), prs.learn(1.0))

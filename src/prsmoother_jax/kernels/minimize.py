@@ -74,18 +74,20 @@ def conjugate_gradients(
         size = jnp.vdot(residual, pointer)
         direction = pointer + size / before * direction
         # A difference needs no forward mode, and is exact but for rounding if it is not small.
-        reach = jnp.abs(direction).max() / (1 + jnp.abs(start).max()) + 1e-30
+        reach = jnp.abs(direction).max() / (1 + jnp.abs(start).max())
         product = (gradient(start + direction / reach) - base) * reach
         curvature = jnp.vdot(direction, product)
-        step = jnp.where(curvature > 0, size / curvature, 0.0)
+        sound = (curvature > 0) & (size > 0)  # Not so once nothing but rounding is left.
+        step = size / curvature
+        moved = jnp.where(sound, point + step * direction, point), residual - step * product
+        gain = jnp.where(sound, step * size, 0 * size)
         # Convergence slows as it goes, so the memory of the gains grows with the count.
-        recent = step * size + recent * (1 - 1 / (2 + count / 8)) * (curvature > 0)
-        moved = (point + step * direction, residual - step * product)
-        return count + 1, *moved, direction, size, recent, total + step * size
+        recent = gain + sound * recent * (1 - 1 / (2 + count / 8))
+        return count + 1, *moved, direction, size, recent, total + gain
 
     def unfinished(carry: PyTree) -> jax.Array:
         count, *_, recent, total = carry
-        return (count == 0) | (count < iterations) & (recent > jnp.minimum(tolerance, 1e-3 * total))
+        return (count == 0) | (count < iterations) & (recent > jnp.minimum(tolerance, 4e-3 * total))
 
     zero = jnp.zeros((), start.dtype)
     carry = (0, start, -base, jnp.zeros_like(start), zero + 1, zero, zero)

@@ -107,11 +107,12 @@ class Geometry:
     def diffused(self, field: Any, amount: Any) -> jax.Array:
         """One implicit step of diffusion, which is stable for any `amount`: diffusivity times time.
 
-        `amount` is one number, or one for each axis. With land the result is right to 0.1%.
+        That is one number, or one for each axis. On over 2,500 cells with land, the error is 1%.
         """
-        from prsmoother_jax.model.geometry_filters import diffuse  # That module needs this one.
+        from prsmoother_jax.model.geometry_filters import diffuse, step_tolerance  # A cycle.
 
-        return diffuse(self, jnp.asarray(amount) / self.spacing**2, self._checked(field), 1e-3)
+        weights = jnp.asarray(amount) / self.spacing**2
+        return diffuse(self, weights, self._checked(field), step_tolerance(self))
 
     def _checked(self, field: Any) -> jax.Array:
         field = jnp.asarray(field)

@@ -14,6 +14,13 @@ import numpy as np
 
 from prsmoother_jax.model.geometry import Geometry, differences, fill_land, open_faces
 
+_MANY_CELLS, _ROUGH, FINE = 2500, 1e-2, 1e-5
+
+
+def step_tolerance(geometry: Geometry) -> float:
+    """For `diffuse` at every step of a path, which on a large grid is done roughly."""
+    return _ROUGH if geometry.sea.size > _MANY_CELLS else FINE
+
 
 def laplacian_filter(
     geometry: Geometry, field: jax.Array, gain: Callable[[jax.Array], jax.Array], degree: int = 48
@@ -66,7 +73,7 @@ def diffuse(
     geometry: Geometry,
     weights: jax.Array,
     field: jax.Array,
-    tolerance: float = 1e-5,
+    tolerance: float = FINE,
     losses: jax.Array | None = None,
 ) -> jax.Array:
     """Solve (1 + L + losses) x = field, with L as in `apply_laplacian`: an implicit diffusion step.
@@ -77,6 +84,10 @@ def diffuse(
     weights = weights.astype(field.dtype)
     if geometry.land is None and losses is None:
         return _by_waves(geometry, field, 1 / (1 + wave_eigenvalues(geometry, weights)))
+    if tolerance >= _ROUGH and field.dtype != np.float32:  # More digits would only cost time.
+        losses = None if losses is None else losses.astype(np.float32)
+        single = diffuse(geometry, weights, field.astype(np.float32), tolerance, losses)
+        return single.astype(field.dtype)
     if field.ndim > len(geometry.shape):  # The stencil is quick only along the last axis.
         each = jax.vmap(lambda own, lost: diffuse(geometry, weights, own, tolerance, lost), -1, -1)
         return each(field, losses)

@@ -8,6 +8,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.geometry import Geometry, check_same_cells, fill_land
+from prsmoother_jax.model.geometry_filters import FINE, step_tolerance
 from prsmoother_jax.model.matern_root import MaternRoot, matern_root
 from prsmoother_jax.model.parameters import as_float, float_type, is_learned, resolve
 from prsmoother_jax.model.priors import Prior
@@ -19,9 +20,6 @@ from prsmoother_jax.model.sensor import (
     as_setting,
     check_broadcasts,
 )
-
-# Process noise is coloured at every step, so on a large grid with land it is done more roughly.
-_LARGE, _ROUGH, _FINE = 2500, 1e-2, 1e-5
 
 
 @pytree
@@ -65,7 +63,7 @@ class MaternPrior(Prior):
     def root(self) -> MaternRoot:
         """The square root of the covariance."""
         scale = jnp.broadcast_to(resolve(self.scale), self.shape)
-        return matern_root(self.geometry, resolve(self.length), scale, self.fixed, _FINE)
+        return matern_root(self.geometry, resolve(self.length), scale, self.fixed, FINE)
 
     @property
     def plain(self) -> bool:
@@ -127,7 +125,7 @@ class MaternNoise(Noise):
     def root(self, shape: tuple[int, ...]) -> MaternRoot:
         """The square root of the covariance, for states of `shape`."""
         scale = jnp.broadcast_to(resolve(self.scale), shape)
-        tolerance = _ROUGH if self.geometry.sea.size > _LARGE else _FINE
+        tolerance = step_tolerance(self.geometry)
         return matern_root(self.geometry, resolve(self.length), scale, self.fixed, tolerance)
 
 

@@ -52,7 +52,7 @@ class MaternRoot:
     def held(self, draw: jax.Array, precision: jax.Array, tolerance: float) -> jax.Array:
         """Roughly `colour`, for the field given a reading of each cell with some `precision`."""
         amplitude = self.scale * self.unit
-        draw, losses = (part.astype("float32") for part in (draw, amplitude * jnp.sqrt(precision)))
+        losses = amplitude * jnp.sqrt(precision)
         return amplitude * diffuse(self.geometry, self.weights, draw, tolerance, losses)
 
     def whiten(self, noise: jax.Array) -> jax.Array:

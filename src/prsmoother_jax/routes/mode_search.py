@@ -18,6 +18,7 @@ _CENTRES = (0.5, 0.8, 0.2, 0.5, 0.5, 0.5, 0.8, 0.5, 0.2, 0.5, 0.8, 0.5)
 _STAGES = (3, 8, 8, 12, 3, 3, 16, 3, 16, 3, 8, 3)
 # RMS distances between paths, in typical spreads of the rough posterior.
 _NEAR, _SAME, _DISTINCT = 1.5, 0.8, 0.4
+_WIDE, _WIDE_SEARCHES = 10.0, 5
 
 Restart = Callable[[jax.Array], jax.Array]  # key -> another starting path (time, *state)
 
@@ -63,6 +64,9 @@ def best_modes(
         best, loser = optax.tree.where(better, (trial, best), (best, trial))
         rival = optax.tree.where((apart > _DISTINCT) & (loser.cost < rival.cost), loser, rival)
         trusted = (distance(best.path, mean) < _NEAR) | (number > 0) & (apart < _SAME)
+        # A rough posterior that is far wider than the mode may be so because it spans another.
+        own = jnp.linalg.norm(best.policy.first_factor, axis=1)
+        trusted &= (number >= _WIDE_SEARCHES - 1) | (jnp.median(std[0].ravel() / own) < _WIDE)
         accepted = _fits_throughout(model, window, best) & trusted
         return jnp.where(accepted, len(_CENTRES), number + 1), best, rival
 

@@ -18,7 +18,7 @@ from prsmoother_jax.routes.problem import RouteFailed
 _MOST_PARAMETERS = 24
 _ITERATIONS = 30
 # In unconstrained units. The curvature is measured again after a move, and before it is reported.
-_LONGEST_STEP, _STALE, _FRESH, _PROBE = 1.0, 0.9, 0.15, 0.03
+_LONGEST_STEP, _STALE, _FRESH, _PROBE = 1.0, 1.5, 0.15, 0.03
 _WIDEST = 0.5  # Beyond which no Gaussian is likely to fit.
 _SETTLED = 0.5  # Standard deviations.
 _MANY_READINGS, _FINAL_TWINS = 20_000, 16

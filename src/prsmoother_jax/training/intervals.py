@@ -39,6 +39,7 @@ from prsmoother_jax.training.twins import TwinSource
 _MOST_ENTRIES = 24  # Each costs a pass over some twins.
 _VALUES, _FEWEST_WINDOWS, _MOST_WINDOWS = 2**25, 64, 512
 _MOVES, _LONGEST_MOVE, _LONGEST_PROBE = 4, 0.5, 0.1  # In unconstrained units.
+_FAILED = 4.0  # Standard errors between the two estimates.
 _WINDOWS_PER_DRAW = 3  # Of the errors of a bias.
 
 
@@ -68,20 +69,24 @@ def with_intervals(
     real = np.linspace(0, len(tiles) - 1, min(twins, len(tiles))).astype(int)
     # Training saw more data than the check, unless the check sees it all.
     enough = 2.0 if len(real) < len(tiles) else 0.5
-    names = _checkable(model, source.chained)
+    from_prior = not (source.chained or model.start or model.spin_up)
+    names = _checkable(model, from_prior and model.prior.gaussian)
     biased = "bias" not in names and has_plain_bias(model)
     if not (names or biased):
         return smoother, None
     bias = moment_errors(model, tiles, source) if biased else None
-    for move in range(_MOVES + 1):
+    # Twins that start on the attractor do not show how that shifts with the values. Their slope
+    # then serves for the size of an error, but is no guide to follow.
+    fitted, moves = smoother, _MOVES if from_prior else 0
+    for move in range(moves + 1):
         check = _check([*seed, move], smoother, names, tiles, real, source, twins, bias)
-        if check is None:
-            return replace(smoother, model=model), None
-        if move == _MOVES or check.within(enough):
+        if check is None or move == moves or check.within(enough):
             break
         step = check.shift * min(1, _LONGEST_MOVE / np.abs(check.shift).max())
         smoother = replace(smoother, model=_moved(smoother.model, names, step))
-    assert check is not None
+    if check is None or (moves and not check.within(_FAILED)):
+        source.pool(model)
+        return fitted, {"errors": {}, "settled": False}
     errors = split_point(_leaves(model, names), np.hypot(check.shift, check.errors))
     if check.bias is not None:
         errors["bias"], source.offsets = check.bias.unconstrained(model), check.bias.draws
@@ -89,7 +94,7 @@ def with_intervals(
     return smoother, {
         "errors": errors,
         "steps": len(real) * tiles.length,
-        "settled": check.within(3),
+        "settled": check.within(_FAILED),
     }
 
 
@@ -100,11 +105,10 @@ def _rounded(errors: np.ndarray) -> Any:
     ).tolist()
 
 
-def _checkable(model: Model, chained: bool) -> tuple[str, ...]:
+def _checkable(model: Model, from_prior: bool) -> tuple[str, ...]:
     """The smallest learned values that the simulations depend on."""
     if model.columns.record:
         return ()
-    from_prior = model.prior.gaussian and not (chained or model.start or model.spin_up)
     sizes = {name: leaf.value.size for name, leaf in learned_leaves(model).items()}
     names = sorted((n for n in sizes if from_prior or not n.startswith("prior.")), key=sizes.get)  # type: ignore[arg-type]
     return tuple(sorted(names[: np.sum(np.cumsum([sizes[n] for n in names]) <= _MOST_ENTRIES)]))
