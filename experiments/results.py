@@ -86,16 +86,23 @@ def _means(metrics: Metrics) -> str:
     return _table(["", *paper.L96_CASES], rows)
 
 
-def _refined(metrics: Metrics) -> str:
-    scores = ("rmse_sample", "rmse_mean", "spread_over_error", "elbo")
-    rows = []
-    for case in paper.L96_CASES:
-        found = metrics.get(case)
-        rows.append([case, *(_cell(found and found["refined"], score) for score in scores)])
-        rows[-1].append(_cell(found, "spread_over_error"))
-    return _table(
-        ["", "sample RMSE", "mean RMSE", "spread / error", "ELBO", "spread / error before"], rows
-    )
+_HONESTY = {
+    "mean RMSE": "rmse_mean",
+    "CRPS": "crps",
+    "90% cover": "coverage_90",
+    "50% cover": "coverage_50",
+    "spread / error": "spread_over_error",
+}
+
+
+def _honesty(metrics: Metrics, names: dict[str, str], further: dict[str, str]) -> str:
+    """A row for one pass and one for refinement, for the entry behind each label of `names`."""
+    columns, rows = _HONESTY | further, []
+    for label, name in names.items():
+        found = metrics.get(name)
+        for title, scores in ((label, found), (f"{label}, refined", found and found["refined"])):
+            rows.append([title, *(_cell(scores, score) for score in columns.values())])
+    return _table(["", *columns], rows)
 
 
 def _variants(metrics: Metrics) -> str:
@@ -131,16 +138,14 @@ def _layouts(metrics: Metrics) -> str:
     return _table(_KOLMOGOROV_HEADER, map(row, paper.LAYOUTS))
 
 
-def _layout_means(metrics: Metrics) -> str:
-    rows = []
-    for layout in paper.LAYOUTS:
-        found = metrics.get(f"kolmogorov_{layout}")
-        results = {layout: found}
-        if found and found["refined"]:
-            results[f"{layout}, refined"] = found["refined"]
-        for label, scores in results.items():
-            rows.append([label, _cell(scores, "rmse_mean"), _cell(scores, "spread_over_error")])
-    return _table(["", "mean RMSE", "spread / error"], rows)
+def _intervals(metrics: Metrics) -> str:
+    def row(layout: str) -> list[str]:
+        found = metrics[f"kolmogorov_{layout}"]
+        ends = (found[f"{name}_interval"] for name in ("forcing", "log_reynolds"))
+        bias = f"± {number(found['bias_reach'])}, covering {number(found['bias_coverage'])}"
+        return [layout, *(" to ".join(map(number, pair)) for pair in ends), bias]
+
+    return _table(["", "F (truth 1)", "log Re (truth 6.908)", "bias"], map(row, paper.LAYOUTS))
 
 
 def _realistic(metrics: Metrics) -> str:
@@ -160,13 +165,16 @@ def _costs(metrics: Metrics) -> str:
     rows = (
         [
             f"[{name}](../experiments/metrics/{name}.json)",
+            f"{m['training_seconds'] / 60:.1f}",
             f"{m['seconds'] / 60:.1f}",
             f"{m['peak_gb']:.1f}" if m["peak_gb"] else "",
             m["hardware"],
         ]
         for name, m in found.items()
     )
-    return _table(["entry", "minutes, all included", "peak GB", "hardware"], rows)
+    return _table(
+        ["entry", "minutes of training", "minutes of the command", "peak GB", "hardware"], rows
+    )
 
 
 def render() -> str:
@@ -174,6 +182,9 @@ def render() -> str:
     metrics = {path.stem: json.loads(path.read_text()) for path in METRICS.glob("*.json")}
     if tuning := [name for name, found in metrics.items() if found["split"] != "test"]:
         raise ValueError(f"{tuning[0]} was scored on validation windows")
+    places = {
+        f"{n}% {side}": f"coverage_{n}_{side}" for side in ("under", "away") for n in (90, 50)
+    }
     template = (ROOT / "experiments" / "results_template.md").read_text(encoding="utf-8")
     return template.format(
         four_d=_four_d(metrics),
@@ -181,10 +192,17 @@ def render() -> str:
         elbo=_families(metrics, "elbo", paper.L96_ELBO),
         sigma=_families(metrics, "log_sigma_q", paper.L96_LOG_SIGMA_Q),
         means=_means(metrics),
-        refined=_refined(metrics),
+        refined=_honesty(
+            metrics,
+            {case: case for case in paper.L96_CASES},
+            {"sample RMSE": "rmse_sample", "ELBO": "elbo"},
+        ),
         variants=_variants(metrics),
         layouts=_layouts(metrics),
-        layout_means=_layout_means(metrics),
+        layout_means=_honesty(
+            metrics, {name: f"kolmogorov_{name}" for name in paper.LAYOUTS}, places
+        ),
+        intervals=_intervals(metrics),
         realistic=_realistic(metrics),
         costs=_costs(metrics),
     )

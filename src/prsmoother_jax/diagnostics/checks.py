@@ -125,6 +125,8 @@ def noise_warnings(checks: dict[str, Any]) -> list[str]:
     """Blame the model for the marks that its own simulations lack, and else the networks."""
 
     def exceeds(name: str, direction: float, least: float) -> bool:
+        if "excess" not in checks:  # The earliest runs made no replicas, and so blame the model.
+            return name != "surprise"
         excess = Excess(*checks["excess"][name])
         return math.copysign(1, direction) * excess.amount > max(excess.chance, least)
 

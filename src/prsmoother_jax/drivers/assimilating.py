@@ -8,7 +8,7 @@ from typing import Any, overload
 import jax
 import numpy as np
 
-from prsmoother_jax.drivers.gaps import Record, split_gaps
+from prsmoother_jax.drivers.gaps import Record, split_gaps, total_steps
 from prsmoother_jax.drivers.route_choice import ROUTES, Outcome, best_outcome, candidates
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.execution.devices import key_seed
@@ -134,7 +134,7 @@ def assimilate(
         )
         states = outcome.result.paths[:8].reshape(-1, *model.state_shape).astype(float_type())
         retuned, finer, notes = _tuned(fitted, records, states)
-        if len(finer[0][0]) > len(split[0][0]) or _substeps(retuned) > 2 * _substeps(tuned):
+        if total_steps(finer) > total_steps(split) or _substeps(retuned) > 2 * _substeps(tuned):
             problem, outcome = attempt(
                 with_values(retuned, {k: v.value for k, v in learned_leaves(model).items()}),
                 split := finer,

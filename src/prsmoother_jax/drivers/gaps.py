@@ -14,6 +14,11 @@ _HALVINGS = 7
 Record = tuple[np.ndarray, np.ndarray, np.ndarray]  # Readings, inputs, and the user's own rows.
 
 
+def total_steps(records: list[Record]) -> int:
+    """Over all records, as only some may have had a gap to split."""
+    return sum(len(record[0]) for record in records)
+
+
 def split_gaps(
     model: Model, records: list[tuple[np.ndarray, np.ndarray]], states: np.ndarray | None = None
 ) -> tuple[Model, list[Record]]:
@@ -26,7 +31,7 @@ def split_gaps(
         records = [(values, np.insert(inputs, at, interval, 1)) for values, inputs in records]
         uneven = dataclasses.replace(model, step=dataclasses.replace(model.step, interval=None))  # type: ignore[type-var]
         finer = split_gaps(uneven, records, states)
-        return finer if len(finer[1][0][0]) > len(split[0][0]) else (model, split)
+        return finer if total_steps(finer[1]) > total_steps(split) else (model, split)
     longest = max(model.columns.split(inputs).span.max() for _, inputs in records)
     for _ in range(_HALVINGS):
         rows = np.concatenate([inputs for _, inputs, _ in split])
