@@ -23,6 +23,7 @@ SECTIONS = {
     "lorenz96": ["chaotic_cases.lorenz96"],
     "fields": ["fields.growth"],
     "twins": ["twin_intervals.coverage"],
+    "refinement": ["large_refinement.one_window"],
     "memory": ["paper_steps.memory"],
 }
 

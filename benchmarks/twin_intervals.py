@@ -10,7 +10,7 @@ import numpy as np
 
 import prsmoother_jax as prs
 
-_SIZE, _LENGTH, _WINDOWS, _REPEATS = 32, 6, 256, 16
+_SIZE, _LENGTH, _WINDOWS, _REPEATS = 32, 6, 256, 12
 _TRUTH = {"forcing": 1.0, "log_reynolds": math.log(50.0)}
 _NETWORK = prs.Network(width=16, depth=1, flow_depth=1)
 _TRAINING = prs.Training(

@@ -127,7 +127,7 @@ def test_a_mistake_gets_one_line_and_status_two(folder, capsys, arguments, messa
     [
         ("model.py", b"0.2 * speed", b"0.6 * speed", "step computes something else"),
         ("run/weights.npz", b"scaling", b"SCALING", "damaged"),
-        ("run/run.json", b'"format": 1', b'"format": 99', "upgrade"),
+        ("run/run.json", b'"format": 2', b'"format": 99', "upgrade"),
     ],
 )
 def test_a_run_that_does_not_match_is_refused(folder, capsys, file, old, new, message):
