@@ -114,16 +114,17 @@ def _variants(metrics: Metrics) -> str:
         "nonlinear-elbo_alone": "`nonlinear`, that short budget on the ELBO alone",
         "nonlinear_noisy-forcing": "`nonlinear_noisy`, forcing unknown from 5 (truth 8)",
     }
-    scores = ("rmse_sample", "elbo", "log_sigma_q", "forcing")
+    scores = ("rmse_sample", "elbo", "log_sigma_q", "forcing", "warm_start_steps", "steps")
     rows = [
         [label, *(_cell(metrics.get(name), s) for s in scores)] for name, label in labels.items()
     ]
     seeds = [metrics[name] for name in list(labels)[:3] if name in metrics]
-    if len(seeds) == 3:
+    if len(seeds) == 3 and len({found["steps"] for found in seeds}) == 1:
         columns = [[found[score] for found in seeds] for score in scores[:3]]
         spread = [f"{number(np.mean(c))} ± {np.std(c, ddof=1):.2g}" for c in columns]
-        rows.insert(3, ["mean and deviation of the three", *spread, "-"])
-    return _table(["", "sample RMSE", "ELBO", "ln σ_Q", "forcing"], rows)  # noqa: RUF001
+        rows.insert(3, ["mean and deviation of the three", *spread, *"---"])
+    header = ["", "sample RMSE", "ELBO", "ln σ_Q", "forcing", "warm-start steps", "ELBO steps"]  # noqa: RUF001
+    return _table(header, rows)
 
 
 _KOLMOGOROV_HEADER = ["", "RMSE by rows", "abs. ΔF", "abs. Δ log Re", "bias RMSE"]

@@ -32,7 +32,7 @@ def test_the_shortfall_is_the_factor_that_draws_lack(factor):
     found = spread._shortfall(values[:, 0], values[:, 1:] / factor, groups)
     # Both distances include the error of the other five draws' mean.
     np.testing.assert_allclose(found.amount, np.log((5 * factor**2 + 1) / 6) / 2, atol=0.04)
-    assert found.clear.any() == (factor != 1)
+    assert (np.abs(found.clear) > 0.05).tolist() == [factor != 1] * 2
 
 
 def test_recalibrating_mends_a_rough_fit_and_is_stored(key, tmp_path):
