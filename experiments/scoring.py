@@ -51,7 +51,7 @@ def score_smoother(
         read = ~np.isnan(seen).all((0, 1))
         places = {"": read | True} | ({} if read.all() else {"_under": read, "_away": ~read})
         for (name, cells), level in itertools.product(places.items(), (90, 50)):
-            pair = (part[..., cells] for part in (found.samples, truth))
+            pair = (found.samples[..., cells], truth[..., cells])
             row[f"coverage_{level}{name}"] = diagnostics.coverage(*pair, level / 100, sample_axis=1)
         if axes == 2:
             row["rmse_sample_rows"] = diagnostics.rmse(found.samples[:, 0], truth)

@@ -17,7 +17,7 @@ from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.window import Window, check_count
 from prsmoother_jax.results.posterior import Posterior
 
-_OPTIMIZERS = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
+_OPTIMIZERS: dict[str, Any] = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
 
 
 class _Design(NamedTuple):

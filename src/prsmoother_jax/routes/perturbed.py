@@ -153,7 +153,8 @@ def _rivals(apart: np.ndarray, draws: np.ndarray, settled: bool, gain: float) ->
 
 def _by_descent(problem: Problem) -> Result:
     space, descent, seeds = problem.space, Descent(problem), problem.record_seeds(1)
-    point, root, starts, doubts = space.centre, np.zeros((0, 0)), None, ()
+    point, root, starts = space.centre, np.zeros((0, 0)), None
+    doubts: tuple[str, ...] = ()
     if space.size:
         point, root, starts, doubts = score_parameters(descent)
     problem.say("finding the most probable path")

@@ -111,7 +111,9 @@ def _checkable(model: Model, from_prior: bool) -> tuple[str, ...]:
         return ()
     sizes = {name: leaf.value.size for name, leaf in learned_leaves(model).items()}
     names = sorted((n for n in sizes if from_prior or not n.startswith("prior.")), key=sizes.get)  # type: ignore[arg-type]
-    return tuple(sorted(names[: np.sum(np.cumsum([sizes[n] for n in names]) <= _MOST_ENTRIES)]))
+    return tuple(
+        sorted(names[: int(np.sum(np.cumsum([sizes[n] for n in names]) <= _MOST_ENTRIES))])
+    )
 
 
 def _leaves(model: Model, names: tuple[str, ...]) -> dict[str, Any]:

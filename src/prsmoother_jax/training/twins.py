@@ -60,7 +60,8 @@ class TwinSource:
 
     def draw(self, count: int, model: Model | None = None) -> Twins:
         """`count` twins, with `model` as for `pool`."""
-        parts, training = [], self._simulator.data.training
+        parts: list[tuple[np.ndarray, Window]] = []
+        training = self._simulator.data.training
         while (wanted := count - sum(len(states) for states, _ in parts)) > 0:
             pool = self.pool(model)
             rows = np.arange(len(pool.states))
