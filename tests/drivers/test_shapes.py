@@ -32,5 +32,9 @@ def test_any_state_shape_with_sensors_elsewhere(key, shape, geometry, length, re
     rough, refined = (prs.smooth(key, smoother, record, refine=r) for r in (False, refine))
     exact = prs.baselines.rts_smoother(key, smoother.model, record)
     assert rough.samples.shape == (64, length, *shape)
-    assert rough.elbo[0] < refined.elbo[0] < exact.log_likelihood + 1e-2
+    assert refined.elbo[0] < exact.log_likelihood + 1e-2
+    # Perturbed solves have no density, and so keep the networks' bound.
+    assert (
+        rough.elbo[0] == refined.elbo[0] if refine == "lbfgs" else rough.elbo[0] < refined.elbo[0]
+    )
     np.testing.assert_allclose(refined.mean, exact.mean, atol=0.02)
