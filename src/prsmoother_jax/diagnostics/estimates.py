@@ -10,7 +10,7 @@ from prsmoother_jax.families.smoother import Smoother
 def record_estimates(smoother: Smoother) -> dict[str, Any]:
     """Each learned leaf's RMS and, if it is small, its value and 90% interval."""
     calibrated = smoother.record is not None and smoother.record.notes["calibration"]
-    intervals = smoother.intervals() if calibrated else {}
+    intervals = smoother.intervals() if calibrated and calibrated["errors"] else {}
     shown: dict[str, Any] = {}
     for name, value in smoother.estimates.items():
         shown[name] = {"rms": float(np.sqrt(np.mean(np.square(value, dtype=np.float64))))}

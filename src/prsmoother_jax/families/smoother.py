@@ -89,6 +89,8 @@ class Smoother:
             raise InputError(
                 "this fit was not calibrated, so it has no intervals; see Training(calibrate=...)"
             )
+        if not calibration["errors"]:
+            raise InputError("the learned values failed their check, so they have no intervals")
         bounds = {}
         for name, errors in calibration["errors"].items():
             leaf, errors = learned_leaves(self.model)[name], np.asarray(errors, float)

@@ -93,7 +93,7 @@ def _windows_of(source: Observations, rows: slice) -> Observations:
 
 def _estimates(smoother: Smoother) -> dict[str, Any]:
     calibrated = smoother.record is not None and smoother.record.notes.get("calibration")
-    intervals, found = smoother.intervals(_LEVEL) if calibrated else {}, {}
+    intervals, found = smoother.intervals(_LEVEL) if calibrated and calibrated["errors"] else {}, {}
     for name, value in smoother.estimates.items():
         axes = own_axes(name, np.ndim(value))
         found[name] = (axes, np.asarray(value), {"long_name": name, "role": "parameter"})
