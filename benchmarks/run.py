@@ -13,6 +13,7 @@ SECTIONS = {
     "rates": ["throughput.rates"],
     "growth": ["throughput.growth"],
     "devices": ["throughput.device_scaling"],
+    "data": ["data_path.netcdf"],
     "commands": ["commands.commands"],
     "solvers": ["solver_peers.kolmogorov", "solver_peers.lorenz96"],
     "filters": ["filter_peers.ensembles", "filter_peers.particles", "filter_peers.one_window"],

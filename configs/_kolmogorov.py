@@ -29,8 +29,9 @@ def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDic
     config.sensor_noise = 1.0
     config.bias_spread = 3.0
     config.split = "test"  # Tune on "validation".
-    config.windows = {"train": 3072, "test": 96, "refined": 8, "baselines": 4}
+    config.windows = {"train": 3072, "test": 96, "refined": 8, "baselines": 8}
     config.windows_per_trajectory = 256
+    config.most_trajectories = 512  # Their frames take 38 MB of disk each.
     config.cache = "runs/data"
     config.network = {}
     config.training = {
@@ -61,7 +62,13 @@ def base_config(preset: str, layout: str, training: dict[str, Any]) -> ConfigDic
 
 
 def get_defaults(config: ConfigDict) -> dict[str, Any]:
-    """The paper's budget, which depends on the family but not on the number of windows."""
+    """The budget, which depends on the family but not on the number of windows."""
+    if config.preset == "tuned" and config.family != "flow":
+        # They are compared as the paper's are, with the spread that the ELBO gives them.
+        training = {"steps": 500 if config.family == "noisy_flow" else 300, "rehearsals": 1}
+        training |= {"calibrate": False, "calibrate_spread": False}
+        changes = training | {"parameter_rate": 0.15, "averaging": 0.2}
+        return {"windows.refined": 0} | {f"training.{k}": v for k, v in changes.items()}
     if config.preset != "paper":
         return {}
     batch, epochs = _PAPER_BUDGETS[config.family]
@@ -107,7 +114,8 @@ def get_model(config: ConfigDict) -> prs.Model:
         prior=prior,
         bias=prs.learn(np.zeros(shape), scale=config.bias_spread),
         substeps=4,  # A fifth faster than the data's solver, and within 2e-3 of it.
-        spin_up=20,  # At the starting parameters a longer one would only reach a steady flow.
+        start=None,  # Only the data know where their paths start. Ours continue in chains.
+        spin_up=0,
     )
 
 

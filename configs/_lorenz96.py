@@ -53,9 +53,9 @@ def base_config(
 
 
 def get_defaults(config: ConfigDict) -> dict[str, Any]:
-    """The paper's budget, which depends on the family."""
+    """The budget, which depends on the family."""
     if config.preset != "paper":
-        return {}
+        return _tuned_changes(config) if config.preset == "tuned" else {}
     noisy = config.family.startswith("noisy")
     batch, epochs, rate = (10_240, 50, 4e-4) if noisy else (51_200, 400, 2e-4)
     return {
@@ -67,6 +67,26 @@ def get_defaults(config: ConfigDict) -> dict[str, Any]:
     }
 
 
+def _tuned_changes(config: ConfigDict) -> dict[str, Any]:
+    if config.family == "noisy_flow" and config.forcing_start is None:
+        return {}
+    if config.family == "noisy_flow":  # Practice counts only once the forcing is about right.
+        training: dict[str, Any] = {"warm_start_steps": 300, "steps": 1800, "rehearsals": 2}
+        return {f"training.{k}": v for k, v in (training | {"encoder_share": 1.0}).items()}
+    # The other families are compared as the paper's are, with the spread that the ELBO gives them.
+    corrects = config.family not in ("flow", "gauss")
+    return {
+        "windows.refined": 0,
+        "network.shooting": None if corrects else 2,
+        "training.warm_start_steps": 600 if config.observation == "linear" else 1200,
+        "training.steps": 300 if corrects else 100,
+        "training.learning_rate": 1e-3,
+        "training.learn_slack": True,
+        "training.debias": False,
+        "training.calibrate_spread": False,
+    }
+
+
 def saturating_square(params: Any, state: jax.Array) -> jax.Array:
     return jnp.minimum(state**2, 5.0)
 
@@ -75,13 +95,12 @@ def uniform_start(key: jax.Array) -> jax.Array:
     return jax.random.uniform(key, (40,), minval=-10.0, maxval=10.0)
 
 
-def _model(config: ConfigDict, forcing: Any, process_noise: Any) -> prs.Model:
+def _model(config: ConfigDict, forcing: Any, process_noise: Any, **start: Any) -> prs.Model:
     options: dict[str, Any] = {"linear": {}, "nonlinear": {"observe": saturating_square}}
     return prs.systems.lorenz96(
         forcing=forcing,
         process_noise=None if process_noise is None else prs.noise.Gaussian(process_noise),
-        start=uniform_start,
-        spin_up=50,
+        **start,
         **options[config.observation],
     )
 
@@ -96,4 +115,5 @@ def get_model(config: ConfigDict) -> prs.Model:
 
 
 def get_true_model(config: ConfigDict) -> prs.Model:
-    return _model(config, 8.0, config.process_noise or None)
+    """Only the data know where their paths start."""
+    return _model(config, 8.0, config.process_noise or None, start=uniform_start, spin_up=50)

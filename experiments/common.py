@@ -78,6 +78,7 @@ class Experiment:
             "split": self.values.split,
             "hardware": hardware(),
             "seconds": round(time.monotonic() - self.started),
+            "core_seconds": round(time.process_time()),
             "peak_gb": peak_gb(),
         }
         if jax.process_index() == 0:

@@ -12,7 +12,7 @@ import prsmoother_jax as prs
 from experiments import figures, paper
 from experiments.common import Experiment, budget, main
 from experiments.kolmogorov_data import split_windows
-from experiments.scoring import SCORES, print_table, score_smoother
+from experiments.scoring import SCORES, print_table, score_baseline, score_smoother
 from prsmoother_jax import baselines, diagnostics
 
 _SAMPLES = 19  # The fewest whose range is a 90% interval.
@@ -48,7 +48,7 @@ def parameter_intervals(truth: prs.Model, smoother: prs.Smoother) -> dict[str, A
 def run(experiment: Experiment) -> None:
     values, truth = experiment.values, experiment.config.true_model()
     states, observations = (
-        np.array(split_windows(values, truth, values.split, values.windows.test, field))
+        split_windows(values, truth, values.split, values.windows.test, field)
         for field in ("states", "observations")
     )
     if experiment.baselines:
@@ -89,7 +89,7 @@ def baseline_methods(start: prs.Model, truth: prs.Model) -> dict[str, Callable[.
         joint = kind == "joint"
         return {
             f"4d_var_{kind}": lambda key, window: baselines.four_d_var(
-                key, model, window, restarts=1, stages=2, iterations=40, estimate=joint
+                key, model, window, restarts=1, stages=2, estimate=joint
             ),
             f"ienks_{kind}": lambda key, window: baselines.ienks(
                 key,
@@ -98,7 +98,6 @@ def baseline_methods(start: prs.Model, truth: prs.Model) -> dict[str, Callable[.
                 members=16,
                 lag=1,
                 shift=2,
-                iterations=2,
                 radius=4.0,
                 inflation=1.1,
                 estimate=joint,
@@ -111,19 +110,17 @@ def baseline_methods(start: prs.Model, truth: prs.Model) -> dict[str, Callable[.
 def run_baselines(
     experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
 ) -> None:
-    count, results = experiment.values.windows.baselines, {}
-    chosen = np.linspace(0, len(states) - 1, count).astype(int)
-    for name, method in baseline_methods(experiment.config.model(), truth).items():
-        rows = []
-        for key, window in zip(jax.random.split(experiment.key(2), count), chosen, strict=True):
-            if (found := method(key, observations[window])).ok:
-                row = {"rmse_mean_rows": diagnostics.rmse(found.mean, states[window])}
-                rows.append(
-                    row | (parameter_errors(truth, found.estimates) if found.estimates else {})
-                )
-        means = {k: float(np.mean([row[k] for row in rows])) for k in (rows[0] if rows else ())}
-        results[name] = means | {"windows": count, "failed": count - len(rows)}
-    print_table("Baselines", results, ["rmse_mean_rows", *paper.KOLMOGOROV_SCORES])
+    def score(found: prs.Posterior, states: np.ndarray) -> dict[str, Any]:
+        errors = parameter_errors(truth, found.estimates) if found.estimates else {}
+        return {"rmse_mean_rows": diagnostics.rmse(found.mean, states)} | errors
+
+    chosen = np.linspace(0, len(states) - 1, experiment.values.windows.baselines).astype(int)
+    results = {
+        name: score_baseline(experiment.key(2), each, states[chosen], observations[chosen], score)
+        for name, each in baseline_methods(experiment.config.model(), truth).items()
+    }
+    shown = ["rmse_mean_rows", *paper.KOLMOGOROV_SCORES, "stopped_short", "failed"]
+    print_table("Baselines", results, shown)
     experiment.write_metrics({"methods": results}, "baselines.json")
 
 

@@ -1,12 +1,14 @@
-"""Windows of Kolmogorov flow, cached on disk and memory-mapped so that they may exceed memory.
+"""Windows of Kolmogorov flow, made from frames that are cached on disk.
 
 Spinning up costs forty windows, so windows are cut from long trajectories. Each gets its own random
-symmetry of the flow, which leaves it a draw from the same distribution, and its own noise.
+symmetry of the flow, which leaves it a draw from the same distribution, and its own noise. So
+once every stretch of the trajectories has served, each can serve again.
 """
 
 import functools
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from rich.progress import Progress
 
 import prsmoother_jax as prs
 from experiments.common import data_key, replacing
+from experiments.generated import Generated, check_room
 
 _TRAINING_STRIDE = 2  # Steps between the starts of training windows.
 _SCORING_STRIDE, _SCORING_WINDOWS_PER_TRAJECTORY = 40, 16  # Far enough apart to differ.
@@ -29,8 +32,9 @@ def _cached(
     path: Path, shape: tuple[int, ...], pieces: Iterable[np.ndarray], label: str
 ) -> np.memmap:
     if not path.exists():
+        check_room(label, disk=4 * math.prod(shape), folder=path.parent)
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
-        _CONSOLE.print(label)
+        _CONSOLE.print(f"simulating {label}")
         bar = Progress(console=_CONSOLE, transient=True, disable=not _CONSOLE.is_terminal)
         with replacing(path) as temporary, temporary.open("wb") as file, bar:
             np.lib.format.write_array_header_1_0(file, header)
@@ -88,7 +92,7 @@ def _observe(key: jax.Array, model: Any, path: jax.Array) -> tuple[jax.Array, ja
     return states, jax.numpy.where(model.sensor_mask, states + model.bias + noise, np.nan)
 
 
-def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: str) -> np.memmap:
+def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: str) -> Any:
     """The "states" or "observations" (count, time, size, size) of a split."""
     training = split == "train"
     stride = _TRAINING_STRIDE if training else _SCORING_STRIDE
@@ -96,7 +100,7 @@ def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: 
         count, config.windows_per_trajectory if training else _SCORING_WINDOWS_PER_TRAJECTORY
     )
     pieces = -(-((each - 1) * stride + config.length) // _PIECE)
-    keys, cache = _key_data(split, 0, -(-count // each)), Path(config.cache)
+    keys = _key_data(split, 0, min(-(-count // each), config.most_trajectories))
     physics = [
         split,
         config.size,
@@ -106,18 +110,14 @@ def split_windows(config: Any, truth: prs.Model, split: str, count: int, field: 
         len(keys),
         pieces,
     ]
+    shape = (len(keys) * pieces * _PIECE, *truth.state_shape)
+    path = Path(config.cache) / f"frames-{split}-{_name(physics)}.npy"
+    frames = _cached(path, shape, _frames(truth, keys, pieces), f"the {split} frames")
+    window_keys = _key_data(split, 1, count)
 
-    def windows() -> Iterator[np.ndarray]:
-        shape = (len(keys) * pieces * _PIECE, *truth.state_shape)
-        path = cache / f"frames-{split}-{_name(physics)}.npy"
-        frames = _cached(path, shape, _frames(truth, keys, pieces), f"simulating {split} frames")
-        for number, key in enumerate(_key_data(split, 1, count)):
-            start = number // each * pieces * _PIECE + number % each * stride
-            pair = _observe(key, truth, np.array(frames[start : start + config.length]))
-            yield np.asarray(pair[field == "observations"])[None]
+    def make(number: int) -> jax.Array:
+        start = number // each % len(keys) * pieces * _PIECE + number % each * stride
+        pair = _observe(window_keys[number], truth, np.array(frames[start : start + config.length]))
+        return pair[field == "observations"][None]
 
-    parts = (truth.observation_noise.scale, truth.bias, truth.sensor_mask)
-    sensors = [np.asarray(part).tolist() for part in parts]
-    path = cache / f"{field}-{split}-{_name(physics, sensors, count, each, config.length)}.npy"
-    shape = (count, config.length, *truth.state_shape)
-    return _cached(path, shape, windows(), f"writing {split} {field}")
+    return Generated((count, config.length, *truth.state_shape), 1, make).held_if_small()

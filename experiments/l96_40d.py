@@ -10,7 +10,8 @@ import numpy as np
 import prsmoother_jax as prs
 from experiments import figures, paper
 from experiments.common import Experiment, budget, data_key, main
-from experiments.scoring import SCORES, print_table, score_smoother
+from experiments.generated import Generated
+from experiments.scoring import SCORES, print_table, score_baseline, score_smoother
 from prsmoother_jax import baselines, diagnostics
 
 _SIMULATION_BATCH = 256
@@ -19,14 +20,14 @@ _SAMPLES = 39  # So that both intervals end on samples.
 
 def simulate_split(
     truth: prs.Model, split: str, count: int, length: int, field: str = "observations"
-) -> np.ndarray:
-    """The `observations` or `states` of a split's first `count` windows."""
-    result = np.empty((count, length, *truth.state_shape), np.float32)
-    for start in range(0, count, _SIMULATION_BATCH):
+) -> Any:
+    """The `observations` or `states` (count, length, 40) of a split's first `count` windows."""
+
+    def make(start: int) -> jax.Array:
         key = jax.random.fold_in(data_key(split), start)
-        part = getattr(prs.simulate(key, truth, _SIMULATION_BATCH, length), field)
-        result[start : start + _SIMULATION_BATCH] = np.asarray(part)[: count - start]
-    return result
+        return getattr(prs.simulate(key, truth, _SIMULATION_BATCH, length), field)
+
+    return Generated((count, length, *truth.state_shape), _SIMULATION_BATCH, make).held_if_small()
 
 
 def run(experiment: Experiment) -> None:
@@ -75,7 +76,7 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
     # Through a saturating sensor, long lags and repeated iterations lock in wrong signs.
     sliding: dict[str, Any] = {"members": 1024, "lag": 8, "iterations": 1}
     if linear:
-        sliding = {"members": 256, "lag": 24, "shift": 2, "iterations": 2}
+        sliding = {"members": 256, "lag": 24, "shift": 2}
 
     def enks(key: jax.Array, window: Any) -> prs.Posterior:
         return baselines.enkf(key, model, window, members=1024, lag=None, climatology=True)
@@ -83,9 +84,7 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
     def tuned_4d_var(key: jax.Array, window: Any) -> prs.Posterior:
         start = enks(key, window).mean
         stages = 1 if weak else 2  # A short first stage would discard the start's later shocks.
-        return baselines.four_d_var(
-            key, model, window, initial=start, restarts=1, stages=stages, iterations=400 // stages
-        )
+        return baselines.four_d_var(key, model, window, initial=start, restarts=1, stages=stages)
 
     return {
         "4d_var": lambda key, window: baselines.four_d_var(
@@ -94,7 +93,6 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
             window,
             restarts=10,
             stages=1,
-            iterations=300,
             optimizer="adam" if weak else "lbfgs",
         ),
         "ienks": lambda key, window: baselines.ienks(key, model, window, members=512, lag=10),
@@ -109,19 +107,14 @@ def baseline_methods(model: prs.Model, linear: bool) -> dict[str, Callable[..., 
 def run_baselines(
     experiment: Experiment, truth: prs.Model, states: np.ndarray, observations: np.ndarray
 ) -> None:
-    values, results = experiment.values, {}
-    for name, method in baseline_methods(truth, values.observation == "linear").items():
-        # The paper's set-ups are the slow ones.
-        count = max(1, values.windows.baselines // (4 if name in ("4d_var", "ienks") else 1))
-        keys = jax.random.split(experiment.key(2), count)
-        found = [method(key, window) for key, window in zip(keys, observations, strict=False)]
-        errors = [diagnostics.rmse(p.mean, x) for p, x in zip(found, states, strict=False) if p.ok]
-        results[name] = {
-            "rmse_mean": float(np.mean(errors)) if errors else None,
-            "windows": count,
-            "failed": count - len(errors),
-        }
-    print_table("Baselines", results, ["rmse_mean"])
+    def score(found: prs.Posterior, states: np.ndarray) -> dict[str, Any]:
+        return {"rmse_mean": diagnostics.rmse(found.mean, states)}
+
+    values, key = experiment.values, experiment.key(2)
+    windows = [part[: values.windows.baselines] for part in (states, observations)]
+    methods = baseline_methods(truth, values.observation == "linear")
+    results = {name: score_baseline(key, each, *windows, score) for name, each in methods.items()}
+    print_table("Baselines", results, ["rmse_mean", "stopped_short", "failed"])
     experiment.write_metrics({"methods": results}, "baselines.json")
 
 

@@ -30,39 +30,26 @@ def _steps(warm_start: int, elbo: int) -> dict[str, Any]:
 def _plan() -> dict[str, Entry]:
     plan = {name: Entry(name, {}, timed=True) for name in paper.L96_CASES}
     plan |= {f"l96_4d_{steps}step": Entry(f"l96_4d_{steps}step", {}) for steps in (1, 10)}
+    brief = _steps(900, 300) | {"windows.train": 4096}
+    plan["nonlinear-brief"] = Entry("nonlinear", brief, timed=True)
     for seed in (1, 2):
-        plan[f"nonlinear-seed{seed}"] = Entry("nonlinear", {"seed": seed, "windows.refined": 0})
-    plan["nonlinear-brief"] = Entry(
-        "nonlinear", _steps(900, 300) | {"windows.train": 4096}, timed=True
-    )
+        plan[f"nonlinear-seed{seed}"] = Entry("nonlinear", brief | {"seed": seed})
     plan["nonlinear-elbo_alone"] = Entry(
         "nonlinear", _steps(0, 1200) | {"training.simulations": False}
     )
     plan["nonlinear_noisy-forcing"] = Entry(
-        "nonlinear_noisy", _steps(400, 1000) | {"forcing_start": 5.0}
+        "nonlinear_noisy", {"forcing_start": 5.0, "windows.refined": 0}
     )
-    small: dict[str, Any] = {
-        "network.depth": 2,
-        "network.rounds": 1,
-        "training.learn_slack": True,
-        "training.thinning": 0,
-    }
-    small |= {
-        "training.debias": False,
-        "windows.train": 4096,
-        "windows.test": 256,
-        "training.learning_rate": 0.001,
-    }
     for case in paper.L96_CASES:
         plan[f"{case}-baselines"] = Entry(case, {}, baselines=True)
         for family in OTHER_L96_FAMILIES:
-            plan[f"{case}-{family}"] = Entry(case, {"family": family} | _steps(400, 200) | small)
+            plan[f"{case}-{family}"] = Entry(case, {"family": family})
 
     for layout in paper.LAYOUTS:
         plan[f"kolmogorov_{layout}"] = Entry(f"kolmogorov_{layout}", {}, timed=True)
     realistic = "kolmogorov_realistic"
     for family in list(paper.KOLMOGOROV_REALISTIC)[1:5]:
-        plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family} | _steps(50, 200))
+        plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family})
     plan[f"{realistic}-baselines"] = Entry(realistic, {}, baselines=True)
     plan[f"{realistic}-288_windows"] = Entry(
         realistic, {"windows.train": 288, "training.steps": 400}

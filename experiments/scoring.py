@@ -1,6 +1,8 @@
 """Scoring a smoother on windows whose true states are known, and printing the scores."""
 
 import itertools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -63,6 +65,25 @@ def score_smoother(
     scores["spread_over_error"] = (scores.pop("variance") / scores.pop("squared_error")) ** 0.5
     assert first is not None
     return scores | {"windows": len(states)}, first
+
+
+def score_baseline(
+    key: jax.Array,
+    method: Callable[..., prs.Posterior],
+    states: np.ndarray,
+    observations: np.ndarray,
+    score: Callable[[prs.Posterior, np.ndarray], dict[str, Any]],
+) -> dict[str, Any]:
+    """The mean `score` over the windows, with the share of its searches that did not converge."""
+    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", prs.TrustWarning)  # They are counted instead.
+        keys = jax.random.split(key, len(states))
+        for key, truth, window in zip(keys, states, observations, strict=True):
+            if (found := method(key, window)).ok:
+                rows.append(score(found, truth) | found.checks)
+    means = {k: float(np.mean([row[k] for row in rows])) for k in (rows[0] if rows else ())}
+    return means | {"windows": len(states), "failed": len(states) - len(rows)}
 
 
 def number(value: Any) -> str:

@@ -2,7 +2,7 @@
 
 from prsmoother_jax.cli.config import Config, load_config
 from prsmoother_jax.cli.process import run_script
-from prsmoother_jax.drivers.measuring import training_round, training_step
+from prsmoother_jax.drivers.measuring import training_batches, training_round, training_step
 from prsmoother_jax.kernels.resampling import systematic_indices
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "load_config",
     "run_script",
     "systematic_indices",
+    "training_batches",
     "training_round",
     "training_step",
 ]

@@ -12,7 +12,7 @@ from prsmoother_jax.model.composed_noise import BySensor, noise_parts
 from prsmoother_jax.model.frozen import depends_on
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import for_records, free_values
-from prsmoother_jax.model.pytrees import is_concrete
+from prsmoother_jax.model.pytrees import is_concrete, replace
 from prsmoother_jax.model.simulation import draw_start
 from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.window import Window
@@ -20,6 +20,8 @@ from prsmoother_jax.records.observations import Observations
 from prsmoother_jax.records.single import as_record
 from prsmoother_jax.results.labels import labelled
 from prsmoother_jax.results.posterior import Posterior
+
+_TOLERATED = 0.05  # The share of a method's searches that may stop short without a warning.
 
 
 def prepared(
@@ -60,11 +62,22 @@ def _depends_on_state(model: Model) -> bool:
 
 
 def reported(
-    posterior: Posterior, model: Model, source: Observations, failure: str, depth: int = 1
+    posterior: Posterior,
+    model: Model,
+    source: Observations,
+    failure: str,
+    depth: int = 1,
+    short: str | None = None,
 ) -> Posterior:
-    """Label the result, and warn if it failed. Under `jit` the caller must read `ok` instead."""
+    """Label the result, and warn of a `failure`, or that its searches stopped `short`.
+
+    Under `jit` the caller must read `ok` and `checks` instead.
+    """
     if is_concrete(posterior.ok) and not posterior.ok:
         warnings.warn(failure, TrustWarning, stacklevel=2 + depth)
+    elif short and is_concrete(posterior) and posterior.checks["stopped_short"] > _TOLERATED:
+        warnings.warn(short, TrustWarning, stacklevel=2 + depth)
+        posterior = replace(posterior, warnings=(short,))
     if not is_concrete(posterior):  # Dates cannot leave `jit`.
         source = dataclasses.replace(source, times=[None])
     return labelled(posterior, model, source)

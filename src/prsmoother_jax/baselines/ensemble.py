@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import solve_triangular
 
 from prsmoother_jax.baselines import transforms
 from prsmoother_jax.baselines.common import (
@@ -126,14 +126,18 @@ def _perturbed_update(
 ) -> jax.Array:
     members, size = anomalies.shape
     root = np.sqrt(members - 1)
-    misfits = innovation - root * anomalies + (noise - noise.mean(0))
-    spread = (ensemble - ensemble.mean(0)).reshape(members, -1) / root
-    if size < members:  # Solve in the smaller of the two spaces.
-        factor = cho_factor(anomalies.T @ anomalies + jnp.eye(size))
-        change = cho_solve(factor, misfits.T).T @ (anomalies.T @ spread)
+    misfits = innovation - root * anomalies + (noise - transforms.member_mean(noise))
+    spread = (ensemble - transforms.member_mean(ensemble)).reshape(members, -1) / root
+    # Solve in the smaller of the two spaces.
+    tall = anomalies.T if size <= members else anomalies
+    gram = tall @ tall.T + jnp.eye(len(tall))
+    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+    inverse = solve_triangular(factor, jnp.eye(len(tall)), lower=True)  # One solve serves twice.
+    if size <= members:
+        left, right = inverse @ misfits.T, inverse @ (anomalies.T @ spread)
     else:
-        factor = cho_factor(anomalies @ anomalies.T + jnp.eye(members))
-        change = cho_solve(factor, anomalies @ misfits.T).T @ spread
+        left, right = inverse @ (anomalies @ misfits.T), inverse @ spread
+    change = left.T @ right
     return ensemble + change.reshape(ensemble.shape)
 
 
@@ -165,15 +169,18 @@ def _assimilate(
         drawn: Any = source if early else draw(source)
         residuals = jax.vmap(lambda x: member_residual(model, x, observed, inputs))(recent[:, -1])
         anomalies, innovation = transforms.innovations(model.observation_noise, residuals)
+        seen = ~jnp.isnan(observed).all()
         if design.perturbed:
             recent = _perturbed_update(drawn, anomalies, innovation, recent)
+        elif design.rotation and local is None:
+            mixed = transforms.rotated_analysis(drawn, anomalies, innovation, recent)
+            recent = jnp.where(seen, mixed, recent)
         else:
             taper = None if local is None else taper_at(local, model, inputs)
             analysis = transforms.analyse(anomalies, innovation, taper)
             recent = transforms.apply_analysis(analysis, recent, groups)
-        seen = ~jnp.isnan(observed).all()
-        if design.rotation:
-            recent = jnp.where(seen, transforms.rotate(drawn, recent), recent)
+            if design.rotation:
+                recent = jnp.where(seen, transforms.rotate(drawn, recent), recent)
         current = transforms.inflate(recent[:, -1], jnp.where(seen, inflation, 1.0))
         recent = recent.at[:, -1].set(current)
         shocks = jax.random.normal(shock_key, current.shape)

@@ -26,6 +26,8 @@ from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, check_count
 from prsmoother_jax.results.posterior import Posterior
 
+_SETTLED = 1e-3  # The squared move of the weights, which are standard normal a priori.
+
 
 class _Design(NamedTuple):
     members: int
@@ -55,7 +57,7 @@ def ienks(
     members: int = 64,
     lag: int = 10,
     shift: int = 1,
-    iterations: int = 4,
+    iterations: int = 10,
     inflation: float = 1.0,
     radius: float | None = None,
     sensor_sites: Any = None,
@@ -69,7 +71,9 @@ def ienks(
     Args:
         shift: Steps by which the window slides, and so observations in each analysis. At most
             `lag + 1`.
-        iterations: The most for one analysis.
+        iterations: The most for one analysis. It has converged once it moves by under 0.03 of the
+            ensemble's first spread. `checks["stopped_short"]` is the share that had not, and over
+            0.05 warns. With 1, it is a single update and has nothing to converge.
         radius: If given, localise as `letkf` does.
         estimate: Augment the state with the model's learned `params` and bias, each drawn around
             its start with its `scale` as the spread. They come back in `estimates`.
@@ -89,9 +93,12 @@ def ienks(
     local = None if radius is None else localize(model, radius, sensor_sites)
     model, window, source = prepared(model, observations, inputs, "ienks")
     posterior = _slide(key, model, window, inflation, local, design)
-    return reported(
-        posterior, model, source, "the IEnKS became non-finite; try a shorter lag or more members"
+    failure = "the IEnKS became non-finite; try a shorter lag or more members"
+    short = (
+        f"some of the IEnKS's analyses had not converged after {iterations} iterations; allow "
+        "it more, or shorten the lag"
     )
+    return reported(posterior, model, source, failure, short=short)
 
 
 def _propagate(
@@ -140,8 +147,8 @@ def _analyse(
     active: jax.Array,
     local: Localization | None,
     design: _Design,
-) -> _Controls:
-    """Iterate on the `shift` observations at the end of the window."""
+) -> tuple[_Controls, jax.Array]:
+    """Iterate on the `shift` observations at the end of the window. Says if that stopped short."""
     newest = slice(design.lag + 1 - design.shift, design.lag + 1)
     taper = None if local is None else taper_at(local, model, inputs[newest])
 
@@ -161,11 +168,12 @@ def _analyse(
         return count + 1, jnp.where(count == 0, jnp.inf, change), analysis
 
     def unfinished(carry: Any) -> jax.Array:
-        return (carry[0] < design.iterations) & (carry[1] > 1e-3) & ~jnp.isnan(observed).all()
+        return (carry[0] < design.iterations) & (carry[1] > _SETTLED) & ~jnp.isnan(observed).all()
 
     groups = 1 if taper is None else len(taper)
     start = transforms.no_analysis(groups, design.members, observed.size, local is not None)
-    return _updated(jax.lax.while_loop(unfinished, iterate, (0, jnp.inf, start))[2], prior, local)
+    count, change, analysis = jax.lax.while_loop(unfinished, iterate, (0, jnp.inf, start))
+    return _updated(analysis, prior, local), (count > 1) & (change > _SETTLED)
 
 
 @functools.partial(jax.jit, static_argnums=5)
@@ -188,12 +196,12 @@ def _slide(
         draws = standard_draws(key, steps, (members, size)).swapaxes(0, 1)
         return draws - draws.mean(0)
 
-    def cycle(controls: _Controls, row: Any) -> tuple[_Controls, jax.Array]:
+    def cycle(controls: _Controls, row: Any) -> tuple[_Controls, Any]:
         key, observed, number = row
         rotation_key, shock_key = jax.random.split(key)
         times = number * shift - lead + jnp.arange(span + 1)
         inputs, active = window.inputs[jnp.clip(times, 0, length - 1)], times >= 0
-        controls = _analyse(model, controls, observed, inputs, active, local, design)
+        controls, short = _analyse(model, controls, observed, inputs, active, local, design)
         seen = ~jnp.isnan(observed).all()
         if design.rotation:
             rotation = transforms.random_rotation(rotation_key, members)
@@ -208,7 +216,7 @@ def _slide(
                 [shocks[:, shift:], fresh_shocks(shock_key, shift, shocks.shape[2])], 1
             )
         settled = paths[:, lead : lag + 1] if design.filtering else paths[:, :shift]
-        return _Controls(paths[:, shift], shocks, controls.free), settled.swapaxes(0, 1)
+        return _Controls(paths[:, shift], shocks, controls.free), (settled.swapaxes(0, 1), short)
 
     state = first_members(keys[0], model, window.inputs, members, design.climatology)
     free = {
@@ -220,11 +228,13 @@ def _slide(
     padding = jnp.full((cycles * shift - length, *shape), jnp.nan)
     blocks = jnp.concatenate([window.observations, padding]).reshape(cycles, shift, *shape)
     rows = (step_keys(keys[3], cycles), blocks, jnp.arange(cycles))
-    last, settled = jax.lax.scan(cycle, _Controls(state, shocks, free), rows)
+    last, (settled, short) = jax.lax.scan(cycle, _Controls(state, shocks, free), rows)
     states = settled.reshape(-1, *state.shape)[0 if design.filtering else lead :][:length]
     leaves = learned_leaves(model)
     estimates = {name: leaves[name].from_free(values.mean(0)) for name, values in last.free.items()}
-    return ensemble_posterior(model, states, estimates=estimates or None)
+    analyses = jnp.sum(~jnp.isnan(blocks).reshape(cycles, -1).all(1))
+    checks = {"stopped_short": short.sum() / jnp.maximum(analyses, 1)}
+    return ensemble_posterior(model, states, estimates=estimates or None, checks=checks)
 
 
 def smoothed_mean(key: jax.Array, model: Model, window: Window, members: int) -> jax.Array:

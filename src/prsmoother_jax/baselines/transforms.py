@@ -29,9 +29,14 @@ def no_analysis(groups: int, members: int, observations: int, local: bool) -> An
     )
 
 
+def member_mean(ensemble: jax.Array) -> jax.Array:
+    """Over the leading axis. On a CPU a product is much quicker than a sum of over 32 rows."""
+    return jnp.tensordot(jnp.full(len(ensemble), 1 / len(ensemble), ensemble.dtype), ensemble, 1)
+
+
 def innovations(noise: Noise, residuals: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Y (member, p) and the mean innovation (p,), from residuals (member, ..., *observation)."""
-    mean = residuals.mean(0)
+    mean = member_mean(residuals)
     anomalies = (mean - residuals) / np.sqrt(len(residuals) - 1)
     # Judge an outlier against the forecast's spread as well as the noise.
     weight = noise.weight(mean * jax.lax.rsqrt(1 + jnp.sum(anomalies**2, 0)))
@@ -100,13 +105,18 @@ def apply_analysis(analysis: Analysis, ensemble: jax.Array, groups: jax.Array | 
 
 def inflate(ensemble: jax.Array, factor: jax.Array) -> jax.Array:
     """Widen (member, ...) about its mean."""
-    return ensemble + (factor - 1) * (ensemble - ensemble.mean(0))
+    return ensemble + (factor - 1) * (ensemble - member_mean(ensemble))
+
+
+def _anomaly_basis(members: int) -> np.ndarray:
+    """Orthonormal rows (member - 1, member) that each sum to zero."""
+    return np.linalg.svd(np.ones((1, members)))[2][1:]
 
 
 def random_rotation(key: jax.Array, members: int) -> jax.Array:
     """A uniformly random orthogonal (member, member) matrix that keeps the ensemble's mean."""
     inner, triangle = jnp.linalg.qr(jax.random.normal(key, (members - 1, members - 1)))
-    others = np.linalg.svd(np.ones((1, members)))[2][1:]
+    others = _anomaly_basis(members)
     return 1 / members + others.T @ (inner * jnp.sign(jnp.diag(triangle))) @ others
 
 
@@ -114,3 +124,30 @@ def rotate(rotation: jax.Array, ensemble: jax.Array) -> jax.Array:
     """Mix the members of (member, ...)."""
     mean = ensemble.mean(0)
     return mean + jnp.tensordot(rotation, ensemble - mean, 1)
+
+
+def rotated_analysis(
+    rotation: jax.Array, anomalies: jax.Array, innovation: jax.Array, ensemble: jax.Array
+) -> jax.Array:
+    """A global analysis of (member, ...), followed by a random `rotation`.
+
+    The rotation makes all square roots alike, so a Cholesky factor can stand in for the symmetric
+    one, at a fraction of the cost. Very precise sensors still need the eigenvectors.
+    """
+    members, basis = len(ensemble), _anomaly_basis(len(ensemble))
+
+    def by_cholesky() -> jax.Array:
+        reduced, mean = basis @ anomalies, member_mean(ensemble)
+        root = jax.lax.linalg.cholesky(
+            reduced @ reduced.T + jnp.eye(members - 1), symmetrize_input=False
+        )
+        right = jnp.concatenate([(reduced @ innovation)[:, None], basis], 1)
+        solved = jax.scipy.linalg.solve_triangular(root, right, lower=True)
+        mixing = (rotation @ basis.T + solved[:, 0] / np.sqrt(members - 1)) @ solved[:, 1:]
+        return mean + jnp.tensordot(mixing, ensemble - mean, 1)
+
+    def by_eigenvectors() -> jax.Array:
+        analysis = analyse(anomalies, innovation, None)
+        return rotate(rotation, apply_analysis(analysis, ensemble, None))
+
+    return jax.lax.cond(jnp.vdot(anomalies, anomalies) < 1e4, by_cholesky, by_eigenvectors)

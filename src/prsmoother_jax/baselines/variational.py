@@ -17,7 +17,8 @@ from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.window import Window, check_count
 from prsmoother_jax.results.posterior import Posterior
 
-_OPTIMIZERS: dict[str, Any] = {"lbfgs": minimize.lbfgs, "adam": minimize.adam}
+_LEAST_GAIN = 1e-5  # Nats for each reading, over `minimize.PATIENCE` iterations.
+_ADAM_STEPS = 500
 
 
 class _Design(NamedTuple):
@@ -46,7 +47,7 @@ def four_d_var(
     inputs: Any = None,
     constraint: str | None = None,
     restarts: int = 2,
-    iterations: int = 200,
+    iterations: int = 5000,
     stages: int = 4,
     optimizer: str = "lbfgs",
     initial: Any = None,
@@ -54,6 +55,9 @@ def four_d_var(
     climatology: bool = False,
 ) -> Posterior:
     """A point estimate: `std` is zero and the one sample is the mean.
+
+    A search has converged once 50 iterations gain under 1e-5 nats for each reading, or no step
+    lowers the cost. `checks["stopped_short"]` is 1, with a warning, if the best search had not.
 
     Args:
         constraint: "strong" trusts the dynamics; "weak" also fits the process noise, and is the
@@ -63,7 +67,7 @@ def four_d_var(
         iterations: The most gradient evaluations in each stage.
         stages: Lengthen the window in this many stages, which avoids most of the local minima
             of a chaotic model.
-        optimizer: "lbfgs" or "adam".
+        optimizer: "lbfgs", or "adam" to begin each stage with up to 500 steps of Adam.
         initial: A path (time, *state) to start from, such as another method's mean. Under a weak
             constraint, pair it with `stages=1`, as an early stage discards its later shocks.
         estimate: Also fit the model's learned `params` and bias, each under its own prior or
@@ -77,7 +81,7 @@ def four_d_var(
         raise InputError(f"the constraint must be strong or weak, not {constraint!r}")
     if constraint == "weak" and not model.noisy:
         raise InputError("a weak constraint needs a model with process noise")
-    if optimizer not in _OPTIMIZERS:
+    if optimizer not in ("lbfgs", "adam"):
         raise InputError(f"the optimizer must be lbfgs or adam, not {optimizer!r}")
     if initial is not None:
         initial = jnp.asarray(model.flatten(initial), float_type())
@@ -85,9 +89,9 @@ def four_d_var(
             raise InputError(f"the initial path has shape {initial.shape}, not {expected}")
     weak = constraint != "strong" and model.noisy
     design = _Design(weak, restarts, iterations, stages, optimizer, estimate, climatology)
-    return reported(
-        _solve(key, model, window, initial, design), model, source, "4D-Var found no finite cost"
-    )
+    posterior = _solve(key, model, window, initial, design)
+    short = f"4D-Var had not converged after {iterations} iterations; allow it more"
+    return reported(posterior, model, source, "4D-Var found no finite cost", short=short)
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -105,7 +109,7 @@ def _solve(
     time = jnp.arange(length).reshape(length, *[1] * (window.observations.ndim - 1))
     observed_length = jnp.max(jnp.where(jnp.isnan(window.observations), 0, time + 1))
 
-    def stage(controls: _Controls, share: jax.Array) -> tuple[_Controls, jax.Array]:
+    def stage(controls: _Controls, share: jax.Array) -> tuple[_Controls, Any]:
         visible = jnp.where(time < share * observed_length, window.observations, jnp.nan)
 
         def cost(controls: _Controls) -> jax.Array:
@@ -118,12 +122,16 @@ def _solve(
             penalty += _prior_change(model, free, controls.offsets)
             return penalty - log_likelihood(own, states, Window(visible, window.inputs))
 
-        return _OPTIMIZERS[design.optimizer](cost, controls, design.iterations)[:2]
+        if design.optimizer == "adam":
+            controls = minimize.adam(cost, controls, min(design.iterations, _ADAM_STEPS))
+        gain = _LEAST_GAIN * jnp.sum(~jnp.isnan(visible))
+        found = minimize.lbfgs(cost, controls, design.iterations, least_gain=gain)
+        return found.point, (found.cost, found.converged)
 
-    def descend(start: _Controls) -> tuple[_Controls, jax.Array]:
+    def descend(start: _Controls) -> tuple[_Controls, jax.Array, jax.Array]:
         shares = (jnp.arange(1, design.stages + 1) / design.stages) ** 1.5
-        controls, costs = jax.lax.scan(stage, start, shares)
-        return controls, jnp.where(jnp.isnan(costs[-1]), jnp.inf, costs[-1])
+        controls, (costs, converged) = jax.lax.scan(stage, start, shares)
+        return controls, costs[-1], converged[-1]
 
     count, shape = design.restarts, model.state_shape
     drawn = first_members(key, model, window.inputs, count, design.climatology)
@@ -133,12 +141,15 @@ def _solve(
     if shocks is not None and initial is not None:
         shocks = shocks.at[0].set(path_shocks(model, initial, window.inputs))
     offsets = {name: jnp.zeros((count, *value.shape)) for name, value in free.items()}
-    ends, costs = jax.lax.map(descend, _Controls(firsts, shocks, offsets))
+    ends, costs, converged = jax.lax.map(descend, _Controls(firsts, shocks, offsets))
 
     fitted, path = decode(jax.tree.map(lambda part: part[jnp.argmin(costs)], ends))
     estimates = {name: learned_leaves(fitted)[name].value for name in free}
     ok = jnp.isfinite(costs.min()) & jnp.isfinite(path).all()
-    return Posterior(path, jnp.zeros_like(path), path[None], ok=ok, estimates=estimates or None)
+    checks = {"stopped_short": 1.0 - converged[jnp.argmin(costs)]}
+    return Posterior(
+        path, jnp.zeros_like(path), path[None], ok=ok, estimates=estimates or None, checks=checks
+    )
 
 
 def _prior_change(

@@ -29,6 +29,7 @@ from prsmoother_jax.records.windowing import Dataset, for_training
 from prsmoother_jax.storage import runs
 from prsmoother_jax.storage.checkpoints import Checkpoints
 from prsmoother_jax.training.budget import plan_fit
+from prsmoother_jax.training.burn_in import with_burn_in
 from prsmoother_jax.training.data import gather_statistics
 from prsmoother_jax.training.loop import prepare, train
 from prsmoother_jax.training.options import Training
@@ -90,6 +91,7 @@ def fit(
     )
     if learned_leaves(model):  # The values that were found may need more substeps than the start.
         smoother = replace(smoother, model=model_for(smoother.model, source, bends=False))
+    data = data._replace(burn_in=tuple(notes["burn_in"]))
     smoother, checked = check_on_twins(
         seed, smoother, data, options, notes["calibration"], progress
     )
@@ -153,13 +155,13 @@ def set_up(
     source = as_observations(Expected.of(model), observations, inputs)
     model = model_for(model, source)
     records = continued(model, source)
-    data = for_training(model, records, options.window)
+    data = with_burn_in(model, for_training(model, records, options.window), options)
     if not may_cut:
         options = dataclasses.replace(options, window=data.tiles.length)
     design = choose_family(model, family, network, data.tiles.length)
-    design, options = plan_fit(model, design, network or Network(), options, data.tiles)
+    design, options = plan_fit(model, design, network or Network(), options, data)
     if design.length < data.tiles.length:
-        data = for_training(model, records, design.length)
+        data = for_training(model, records, design.length)._replace(burn_in=data.burn_in)
     return model, source, data, design, options
 
 

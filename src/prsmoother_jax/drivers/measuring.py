@@ -1,7 +1,7 @@
 """Pieces of a fit that can be timed or sized without running all of it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,11 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, free_values
 from prsmoother_jax.model.window import Window, check_count
 from prsmoother_jax.networks.interface import Scaling
+from prsmoother_jax.records.observations import Expected
+from prsmoother_jax.records.sources import as_observations
+from prsmoother_jax.records.windowing import for_training
 from prsmoother_jax.training.data import gather_statistics
+from prsmoother_jax.training.feed import draw_round, read_ahead
 from prsmoother_jax.training.gradients import Batch, Objective, batch_gradient
 from prsmoother_jax.training.loop import prepare
 from prsmoother_jax.training.optimizer import Packing, apply_gradient, start_optimizer
@@ -44,6 +48,19 @@ def training_round(
     trainer, state = prepare(key_seed(key), model, design, data, statistics, options)
     steps = Round("ELBO", 0, options.round_steps, options.steps)
     return lambda: trainer.run(np.random.default_rng(0), state, steps, False)[0].trainable
+
+
+def training_batches(
+    model: Model, observations: Any, batch_size: int, steps: int
+) -> Iterator[np.ndarray]:
+    """Read the data once through as `fit` does, and then yield one round's batches of them.
+
+    There are `steps` of them, each (batch_size, time, *observation).
+    """
+    data = for_training(model, as_observations(Expected.of(model), observations), None)
+    gather_statistics(model, data.tiles)
+    draws = draw_round(np.random.default_rng(0), batch_size, data.training, [None] * steps)
+    return read_ahead(lambda own: data.training.take(own.real).observations, draws)
 
 
 def training_step(

@@ -14,6 +14,7 @@ from prsmoother_jax.families.smoother import FitRecord, Smoother, bare
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.windowing import Dataset, for_training
+from prsmoother_jax.training.burn_in import with_burn_in
 from prsmoother_jax.training.calibration import wants_intervals
 from prsmoother_jax.training.intervals import with_intervals
 from prsmoother_jax.training.options import Training
@@ -43,6 +44,7 @@ def recalibrate(
     options = Training(**record.notes["training"]) if record else Training()
     wanted = options.calibrate if record else False  # Only a record can hold intervals.
     options = dataclasses.replace(options, calibrate=wanted, calibrate_spread=True)
+    data = with_burn_in(smoother.model, data, options)
     earlier = record and record.notes["calibration"]
     smoother, notes = check_on_twins(
         key_seed(key), bare(smoother), data, options, earlier, progress

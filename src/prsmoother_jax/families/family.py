@@ -18,6 +18,7 @@ from prsmoother_jax.networks.sequence import SequenceEncoder
 from prsmoother_jax.networks.shocks import GridShock, SequenceShock
 
 FAMILIES = ("flow", "noisy_flow", "gauss", "noisy_gauss", "mean_field")
+_MOST_SHOT = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Family:
         stride, on_ring = self.network.stride or 1, self.layout.geometry == "ring"
         if stride > 1 and (self._paper or not on_ring or self.layout.shape[0] % stride):
             raise InputError("network.stride needs the tuned preset, and a ring that it divides")
+        simple = self.layout.sea.all() and self.layout.size <= _MOST_SHOT
+        if self.network.shooting and (self.corrects or self._paper or self._grid or not simple):
+            raise InputError(
+                "network.shooting needs the family flow or gauss, the tuned preset, and a vector "
+                f"or ring of up to {_MOST_SHOT} entries without land"
+            )
         object.__setattr__(self, "layout", dataclasses.replace(self.layout, stride=stride))
 
     @property
@@ -90,7 +97,8 @@ class Family:
         if self._grid:
             frames = self.length if self.corrects else 1
             return GridEncoder(layout, sizes.width, sizes.depth, sizes.patch, frames, dtype)
-        return SequenceEncoder(layout, sizes.width, sizes.depth, sizes.rounds, sizes.patch, dtype)
+        counts = (sizes.width, sizes.depth, sizes.rounds, sizes.patch)
+        return SequenceEncoder(layout, *counts, dtype, sizes.shooting or 0)
 
     @property
     def initial(self) -> Flow:

@@ -25,6 +25,9 @@ class Network:
         dtype: "float32", or "bfloat16" for the hidden layers. The simulator is never affected.
         stride: Neighbouring points of a ring that the tuned networks fold into channels. On a
             smooth field they then see further, for less. A budget that `fit` chooses may raise it.
+        shooting: For "flow" and "gauss" on a vector or ring of up to 256 entries: fit the first
+            state to the encoder's guess of the whole path, in this many linearisations. A chaotic
+            window needs 1 or 2. Each costs a tangent rollout for every entry.
     """
 
     preset: str = "tuned"
@@ -35,13 +38,14 @@ class Network:
     flow_depth: int | None = None
     dtype: str = "float32"
     stride: int | None = None
+    shooting: int | None = None
 
     def __post_init__(self) -> None:
         if self.preset not in ("tuned", "paper"):
             raise InputError(f"the network preset must be tuned or paper, not {self.preset!r}")
         if self.dtype not in ("float32", "bfloat16"):
             raise InputError(f"the network dtype must be float32 or bfloat16, not {self.dtype!r}")
-        minima = dict(width=2, depth=1, rounds=0, patch=1, flow_depth=1, stride=1)
+        minima = dict(width=2, depth=1, rounds=0, patch=1, flow_depth=1, stride=1, shooting=0)
         for name, minimum in minima.items():
             if getattr(self, name) is not None:
                 check_count(f"network.{name}", getattr(self, name), minimum)

@@ -1,20 +1,36 @@
 """Jittable minimisers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.model.pytrees import PyTree
 
+PATIENCE = 50  # Iterations over which the fall of a cost is judged.
+
+
+class Minimum(NamedTuple):
+    """The best point that a search found."""
+
+    point: PyTree
+    cost: jax.Array
+    slope: jax.Array  # The squared norm of the gradient.
+    converged: jax.Array  # False if the search ran out of iterations first.
+
 
 def lbfgs(
-    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int, tolerance: Any = 0.0
-) -> tuple[PyTree, jax.Array, jax.Array]:
-    """The best point found, its cost, and the squared norm of its gradient.
+    cost: Callable[[PyTree], jax.Array],
+    start: PyTree,
+    iterations: int,
+    tolerance: Any = 0.0,
+    least_gain: Any = 0.0,
+) -> Minimum:
+    """Descend for up to `iterations`, each of which costs one gradient.
 
-    Each iteration costs one gradient. It stops early once that norm is below `tolerance`.
+    It has converged once the `slope` is below `tolerance`, or no step lowers the cost, or
+    `PATIENCE` iterations gained less than `least_gain`.
     A step that fails to lower the cost is shortened at the next iteration, so the cost never rises
     and a blown-up trial does no harm.
     """
@@ -26,7 +42,7 @@ def lbfgs(
     curvature = optax.scale_by_lbfgs(memory_size=12)
 
     def iterate(carry: PyTree) -> PyTree:
-        count, point, value, gradient, direction, size, memory = carry
+        count, earlier, _, point, value, gradient, direction, size, memory = carry
         trial = point - size * direction
         new_value, new_gradient = value_and_gradient(trial)
         finite = jnp.isfinite(new_value) & jnp.isfinite(new_gradient).all()
@@ -42,16 +58,19 @@ def lbfgs(
         def retreat() -> PyTree:
             return point, value, gradient, direction, 0.3 * size, memory
 
-        return count + 1, *jax.lax.cond(finite & (new_value < value), accept, retreat)
+        moved = jax.lax.cond(finite & (new_value < value), accept, retreat)
+        due = count % PATIENCE == 0
+        flat = (moved[1] < jnp.inf) & (jnp.sum(moved[2] ** 2) < tolerance)
+        done = flat | (moved[4] <= 1e-6) | (due & (earlier - moved[1] < least_gain))
+        return count + 1, jnp.where(due, moved[1], earlier), done, *moved
 
-    def unfinished(carry: PyTree) -> jax.Array:
-        flat = (carry[2] < jnp.inf) & (jnp.sum(carry[3] ** 2) < tolerance)
-        return (carry[0] <= iterations) & (carry[5] > 1e-6) & ~flat
-
-    zero = jnp.zeros_like(point)
-    carry = (0, point, jnp.array(jnp.inf), zero, zero, jnp.ones(()), curvature.init(point))
-    _, point, value, gradient, *_ = jax.lax.while_loop(unfinished, iterate, carry)
-    return unravel(point), value, jnp.where(value < jnp.inf, jnp.sum(gradient**2), jnp.inf)
+    zero, worst = jnp.zeros_like(point), jnp.array(jnp.inf)
+    carry = (0, worst, False, point, worst, zero, zero, jnp.ones(()), curvature.init(point))
+    _, _, done, point, value, gradient, *_ = jax.lax.while_loop(
+        lambda carry: (carry[0] <= iterations) & ~carry[2], iterate, carry
+    )
+    slope = jnp.where(value < jnp.inf, jnp.sum(gradient**2), jnp.inf)
+    return Minimum(unravel(point), value, slope, done)
 
 
 def conjugate_gradients(
@@ -95,10 +114,8 @@ def conjugate_gradients(
     return point, recent
 
 
-def adam(
-    cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int
-) -> tuple[PyTree, jax.Array]:
-    """The last point and its cost, at a rate that falls from 0.05."""
+def adam(cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int) -> PyTree:
+    """The last point, at a rate that falls from 0.05."""
     import optax
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, iterations, 0.01))
@@ -107,5 +124,4 @@ def adam(
         updates, state = optimizer.update(jax.grad(cost)(carry[0]), carry[1])
         return optax.apply_updates(carry[0], updates), state
 
-    point, _ = jax.lax.fori_loop(0, iterations, iterate, (start, optimizer.init(start)))
-    return point, cost(point)
+    return jax.lax.fori_loop(0, iterations, iterate, (start, optimizer.init(start)))[0]

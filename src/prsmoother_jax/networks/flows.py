@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.geometry import fill_land
-from prsmoother_jax.networks.interface import Encoding, Layout
+from prsmoother_jax.networks.interface import Encoding, Layout, Shot
 from prsmoother_jax.networks.layers import LocalGain, dense, neighbourhood, readout, soft_bound
 
 # (values, invert) -> (values, log-determinant of the forward direction)
@@ -82,11 +82,27 @@ class DiagonalGaussian(Flow):
     """The encoder's own guess of the first state."""
 
     def layers(self, encoding: Encoding) -> Sequence[Layer]:
+        if shot := encoding.shot:  # The ELBO's best diagonal has the precision's own diagonal.
+            return [affine_layer(shot.mean, -0.5 * jnp.log(jnp.sum(shot.root**2, 1)))]
         mean, log_scale = encoding.guesses[-1]
         return [affine_layer(mean[0], log_scale[0])]
 
 
+def _around_shot(shot: Shot) -> Layer:
+    def layer(values: jax.Array, invert: bool) -> tuple[jax.Array, jax.Array]:
+        flat, mean = values.ravel(), shot.mean.ravel()
+        if invert:
+            moved = (flat - mean) @ shot.root
+        else:
+            moved = mean + jax.scipy.linalg.solve_triangular(shot.root.T, flat)
+        return moved.reshape(values.shape), -jnp.sum(jnp.log(jnp.diag(shot.root)))
+
+    return layer
+
+
 def _around_guess(layout: Layout, encoding: Encoding, context: jax.Array) -> Layer:
+    if encoding.shot:
+        return _around_shot(encoding.shot)
     mean, log_scale = encoding.guesses[-1]
     log_scale = jax.lax.stop_gradient(log_scale[0])
     outputs = readout(2 * log_scale.size // len(context))(context).reshape(*log_scale.shape, 2)

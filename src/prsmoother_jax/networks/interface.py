@@ -105,12 +105,20 @@ def known_land(layout: Layout, scaling: Scaling, guess: Guess) -> Guess:
     return Guess(fill_land(layout.domain, guess.mean, 0.0, 1), log_scale)
 
 
+class Shot(NamedTuple):
+    """The first state whose rollout best follows a guessed path."""
+
+    mean: jax.Array  # (*state)
+    root: jax.Array  # (entry, entry): the lower Cholesky factor of its precision
+
+
 class Encoding(NamedTuple):
     """What an encoder makes of a window."""
 
     hidden: jax.Array
     guesses: tuple[Guess, ...]  # From rough to final. The warm start trains them all.
     extra: Any = None  # Whatever else this encoder's own heads need.
+    shot: Shot | None = None  # If `Network.shooting` asks for it.
 
 
 def unbiased(model: Model, observations: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -20,6 +20,7 @@ from prsmoother_jax.networks.interface import (
     standardized,
 )
 from prsmoother_jax.networks.layers import Block, dense, readout, soft_bound
+from prsmoother_jax.networks.shooting import shoot
 
 
 def fold_time(values: jax.Array, fold: int) -> jax.Array:
@@ -65,6 +66,7 @@ class SequenceEncoder(nn.Module):
     rounds: int
     fold: int
     dtype: Any = None
+    shooting: int = 0
 
     @nn.compact
     def __call__(self, model: Model, scaling: Scaling, window: Window) -> Encoding:
@@ -112,4 +114,12 @@ class SequenceEncoder(nn.Module):
             mean = path + jnp.exp(log_scale) * move
             guess = Guess(mean, log_scale - 0.2 + soft_bound(outputs[..., 1], 6.0))
             guesses.append(known_land(layout, scaling, guess))
-        return Encoding(hidden, tuple(guesses), evidence)
+        if not self.shooting:
+            return Encoding(hidden, tuple(guesses), evidence)
+        outputs = read(hidden, 2 + evidence.shape[-1])
+        scale = jnp.exp(jax.lax.stop_gradient(guesses[-1].log_scale))
+        move = outputs[..., 0] + jnp.sum(outputs[..., 2:] * evidence, -1)
+        # Each step's guess has seen the whole window, so together they count as one.
+        spread = length**0.5 * scale * jnp.exp(soft_bound(outputs[..., 1], 4.0))
+        shot = shoot(model, window.inputs, guesses[-1].mean + scale * move, spread, self.shooting)
+        return Encoding(hidden, tuple(guesses), evidence, shot)

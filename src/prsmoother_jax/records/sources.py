@@ -1,16 +1,19 @@
 """From whatever a user holds, a file or a Python object, to `Observations`."""
 
 import dataclasses
+import math
 import os
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.model.window import as_array
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.dates import is_dated
+from prsmoother_jax.records.limits import MAX_VALUES
 from prsmoother_jax.records.names import match_names
 from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.readers.objects import as_cells
@@ -39,11 +42,18 @@ def as_observations(
         return _from_labelled(expected, data, inputs, errors, times, record)
     if isinstance(data, list | tuple) and _is_list_of_records(data):
         return _from_list(expected, data, inputs)
-    mapped = isinstance(data, np.memmap) and data.ndim == len(expected.model.observation_shape) + 2
+    mapped = _is_lazy(data) and len(data.shape) == len(expected.model.observation_shape) + 2
     readings = Readings(data if mapped else as_array(data), times, errors=errors, on_disk=mapped)
     source = assemble(expected, readings, inputs, record)
     warn_of_sentinels(source.values[0] if mapped else source.values)
     return source
+
+
+def _is_lazy(data: Any) -> bool:
+    """Whether it is a memory map, or another large array that is not NumPy's, such as HDF5's."""
+    sliced = hasattr(data, "shape") and hasattr(data, "__getitem__")
+    foreign = sliced and not isinstance(data, np.ndarray | jax.Array)
+    return isinstance(data, np.memmap) or (foreign and math.prod(data.shape) > MAX_VALUES // 2)
 
 
 def as_times(times: Any) -> np.ndarray:

@@ -1,28 +1,31 @@
 """Cutting records into windows."""
 
 import dataclasses
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution.batching import WindowSet
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.window import Window, as_array, check_support
+from prsmoother_jax.records import limits
 from prsmoother_jax.records.observations import Observations
 
 _WHOLE_RECORD, _DEFAULT_WINDOW = 128, 64
 _MAX_HELD_OUT = 64
+_LARGE_WINDOW = 2**16  # Values, from which reading a window far outlasts finding it.
 
 
 class Dataset(NamedTuple):
     """Observations, cut for each of their uses in a fit."""
 
-    training: WindowSet
-    held_out: WindowSet | None  # None if there is too little to spare any.
-    tiles: WindowSet  # Every observation exactly once.
+    training: "Windows"
+    held_out: "Windows | None"  # None if there is too little to spare any.
+    tiles: "Windows"  # Every observation exactly once.
     record_length: int  # Of the longest record, or of a window in a stack.
+    burn_in: tuple[int, ...] = (0,)  # Steps after which paths from the prior resemble its openings.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,24 +42,65 @@ class Windows:
     def __len__(self) -> int:
         return len(self.records)
 
+    def openings(self, most: int) -> np.ndarray:
+        """The first few windows that open a record."""
+        return np.flatnonzero(self.starts == 0)[:most]
+
+    @property
+    def streamed(self) -> bool:
+        """Whether the values are read, and checked, only as they are taken."""
+        return self.source.form == "stack" and type(self.source.values) is not np.ndarray
+
+    @property
+    def read_in_runs(self) -> bool:
+        """Whether these are so many and so small that neighbours should be taken together.
+
+        It goes by size and not by storage, so that a fit does not depend on where its data are.
+        """
+        if self.source.form != "stack":
+            return False
+        count, *shape = self.source.values.shape
+        return count * math.prod(shape) > limits.MAX_VALUES // 2 and (
+            math.prod(shape) < _LARGE_WINDOW
+        )
+
     def take(self, indices: np.ndarray) -> Window:
         """A batch of NumPy arrays."""
         records, starts, source = self.records[indices], self.starts[indices], self.source
         interior = starts > 0 if self.marks_interior else None
-        in_memory = type(source.values) is np.ndarray
-        if in_memory and source.values.shape[1] == self.length:
-            return Window(source.values[records], source.inputs[records], interior)
+        if source.form == "stack" and source.values.shape[1] == self.length:
+            values = self._read(records) if self.streamed else source.values[records]
+            return Window(values, source.inputs[records], interior)
         values, inputs = [], []
         for record, start in zip(records.tolist(), starts.tolist(), strict=True):
-            rows = source.values[record][start : start + self.length]
-            if source.form == "stack" and not in_memory:  # It is checked as it is read.
-                rows = as_array(rows, f"the observations of window {record}")
-                check_support(self.model, rows, source.inputs[record][start : start + self.length])
+            steps: Any = slice(start, start + self.length)
+            if self.streamed:
+                rows = self._checked(record, record + 1, steps)[0]
+            else:
+                rows = source.values[record][steps]
             padding = np.full((self.length - len(rows), *rows.shape[1:]), np.nan, float_type())
             values.append(np.concatenate([rows, padding]))
             steps = np.minimum(start + np.arange(self.length), start + len(rows) - 1)
             inputs.append(source.inputs[record][steps])
         return Window(np.stack(values), np.stack(inputs), interior)
+
+    def _read(self, records: np.ndarray) -> np.ndarray:
+        """Each of `records` whole, with one read for each run of neighbours."""
+        runs = np.split(records, np.flatnonzero(np.diff(records) != 1) + 1)
+        return np.concatenate([self._checked(int(run[0]), int(run[-1]) + 1) for run in runs])
+
+    def _checked(self, start: int, stop: int, steps: slice = slice(None)) -> np.ndarray:
+        source = self.source
+        values, inputs = source.values[start:stop][:, steps], source.inputs[start:stop, steps]
+        try:
+            values = as_array(values)
+            check_support(self.model, values, inputs)
+        except InputError:  # Once more, so that the message names the window.
+            for record, rows, known in zip(range(start, stop), values, inputs, strict=True):
+                rows = as_array(rows, f"the observations of window {record}")
+                check_support(self.model, rows, known, f"window {record}, row {{}}".format)
+            raise
+        return values
 
 
 def _observed_lengths(source: Observations, window: int | None = None) -> np.ndarray:

@@ -101,9 +101,11 @@ def _rows(moments: dict[str, xr.DataArray], stem: str) -> pd.DataFrame:
 def verdict(dataset: xr.Dataset) -> tuple[bool, str]:
     """Whether nothing speaks against the result, and a sentence that says so."""
     ok = dataset["ok"].values.astype(bool)
+    # That a search converged says nothing of whether it found the right answer.
+    checked = "checks" in dataset and dataset["check_name"].values.tolist() != ["stopped_short"]
     if not ok.all():
         where = f" in {np.sum(~ok)} of {ok.size} windows" if ok.size > 1 else ""
-        cause = "it did not pass its checks" if "checks" in dataset else "the method failed"
+        cause = "it did not pass its checks" if checked else "the method failed"
         return False, f"Do not trust this result: {cause}{where}."
     if dataset.attrs.get("warnings"):
         return False, "Use this result with care: it came with warnings."
@@ -112,7 +114,7 @@ def verdict(dataset: xr.Dataset) -> tuple[bool, str]:
             f"Use this result with care: in {rough} of {ok.size} windows it misses part of the "
             "exact posterior (pareto_k is above 0.7). Refinement may help."
         )
-    if "checks" in dataset or "pareto_k" in dataset:
+    if checked or "pareto_k" in dataset:
         return True, "This result can be trusted: it passed its checks."
     return True, "The method ran without trouble (ok), but does not check its own accuracy."
 

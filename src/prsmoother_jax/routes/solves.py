@@ -125,7 +125,7 @@ def perturbed_solve(
         tolerance = (SETTLED / 2) ** 2 * informed
         found, left = conjugate_gradients(gradient, start, solver.iterations, tolerance, scaled)
     else:
-        found, _, left = lbfgs(cost, start, solver.iterations, SETTLED**2 * informed)
+        found, _, left, _ = lbfgs(cost, start, solver.iterations, SETTLED**2 * informed)
     lowest, (_, states) = path_cost(model, window, found, solver)
     # The curvature is at least 1, so a gradient bounds the error in what the readings inform.
     return Solution(found, states.reshape(len(states), -1), jnp.sqrt(left / informed), lowest)

@@ -25,6 +25,8 @@ from prsmoother_jax.storage.atomic import atomic_path, write_text
 
 FORMAT = 2  # It adds the spread, which a release that knows only format 1 would miss.
 MANIFEST, WEIGHTS, LOG, CHECKPOINTS = "run.json", "weights.npz", "log.jsonl", "checkpoints"
+# Runs from before an option existed do not mention it.
+_LATER_OPTIONS = {"effort": 1.0, "calibrate_spread": None, "burn_in": None, "averaging": 0.0}
 
 
 def describe_run(model: Model, family: Family) -> dict[str, Any]:
@@ -102,7 +104,8 @@ def check_resumable(directory: Path, wanted: dict[str, Any], model: Model) -> No
     def flat(manifest: dict[str, Any]) -> dict[str, Any]:
         fit = manifest["fit"]
         harmless = ("checkpoint_seconds", "calibrate_spread", "effort")  # Effort shows in steps.
-        options = {f"training.{k}": v for k, v in fit["training"].items() if k not in harmless}
+        training = _LATER_OPTIONS | fit["training"]
+        options = {f"training.{k}": v for k, v in training.items() if k not in harmless}
         options |= {f"network.{name}": value for name, value in manifest["network"].items()}
         named = {"the family": manifest["family"], "the key": fit["seed"]}
         return named | manifest["structure"] | options | {"the data's checksum": fit["data"]}
@@ -217,8 +220,7 @@ def load(run: str | os.PathLike[str], model: Model) -> Smoother:
         for branch in branches:
             node = node.setdefault(branch, {})
         node[leaf] = array
-    if "training" in manifest["notes"]:  # Runs from before an option existed do not mention it.
-        later = {"effort": 1.0, "calibrate_spread": None}
-        manifest["notes"]["training"] = later | manifest["notes"]["training"]
+    if "training" in manifest["notes"]:
+        manifest["notes"]["training"] = _LATER_OPTIONS | manifest["notes"]["training"]
     record = FitRecord(manifest["notes"], groups["record"]) if manifest["notes"] else None
     return Smoother(model, weights, Scaling(**scaling), family, record, spread)

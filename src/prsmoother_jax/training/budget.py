@@ -13,6 +13,7 @@ from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.options import Network
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.simulation import draw_states
+from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.cost import simulator_cost, step_costs
 from prsmoother_jax.training.options import Training, is_open
 
@@ -37,14 +38,15 @@ _ECONOMIES = (
 
 
 def plan_fit(
-    model: Model, family: Family, network: Network, options: Training, tiles: WindowSet
+    model: Model, family: Family, network: Network, options: Training, data: Dataset
 ) -> tuple[Family, Training]:
-    """Settle what `network` and `options` leave open, from the usual `family` and its `tiles`."""
+    """Settle what `network` and `options` leave open, from the usual `family` and its `data`."""
     if not options.has_open_budget:
         return family, _with_safe_rates(options, family)
     if network.preset == "paper":
         return family, _with_steps(options, _USUAL_STEPS)
 
+    tiles, waiting = data.tiles, model.spin_up + max(data.burn_in)
     given, batch_size = vars(network) | vars(options), int(options.batch_size)
     size, simulator = family.layout.size, simulator_cost(model)
     floors = {"window": 2 * _longest_gap(tiles) + 2, "batch_size": 2 * options.accumulate}
@@ -67,7 +69,7 @@ def plan_fit(
             family = dataclasses.replace(family, network=smaller)
 
     def affordable_steps() -> float:
-        spin_up = 0 if options.chains else model.spin_up
+        spin_up = 0 if options.chains else waiting
         warm, elbo = step_costs(family, batch_size, simulator, spin_up)
         return _ALLOWANCE / (_WARM_SHARE * warm + (1 - _WARM_SHARE) * elbo)
 
@@ -81,12 +83,12 @@ def plan_fit(
         and network.stride is None
         and affordable_steps() < _WANTED_STEPS
     ):
-        family = _with_stride(family, network, _roughness(model, tiles))
+        family = _with_stride(family, network, _roughness(model, tiles, max(data.burn_in)))
     for economy in _ECONOMIES:
         if affordable_steps() >= _WANTED_STEPS:
             break
         economise(*economy)
-    spinning = batch_size * model.spin_up * simulator * affordable_steps()
+    spinning = batch_size * waiting * simulator * affordable_steps()
     if affordable_steps() < _FEWEST_STEPS and spinning > _ALLOWANCE / 2 and is_open(options.chains):
         options = dataclasses.replace(options, chains=_CHAINS)
     if batch_size < options.batch_size:
@@ -110,11 +112,12 @@ def _with_stride(family: Family, network: Network, roughness: float) -> Family:
     return dataclasses.replace(family, network=folded)
 
 
-def _roughness(model: Model, tiles: WindowSet) -> float:
+def _roughness(model: Model, tiles: WindowSet, burn_in: int) -> float:
     """The typical wavenumber of a ring's simulations, in radians a point; NaN if they blow up."""
     inputs = tiles.take(np.zeros(1, int)).inputs[0]
+    inputs = inputs[np.arange(-burn_in, len(inputs)) % len(inputs)]
     # The key is fixed, since the sizes of a fit should not vary with its seed.
-    states = np.asarray(_simulated(jax.random.key(0), model, inputs), np.float64)
+    states = np.asarray(_simulated(jax.random.key(0), model, inputs), np.float64)[burn_in:]
     with np.errstate(all="ignore"):
         steps = np.mean((states - np.roll(states, 1, 1)) ** 2, (0, 1))
         return float(np.arccos(1 - np.max(steps / (2 * states.var((0, 1))))))

@@ -14,7 +14,8 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.networks.interface import Layout, Scaling
 
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**19
+_MOST_VALUES = 2**35
 
 
 class Statistics(NamedTuple):
@@ -34,24 +35,29 @@ def additive(model: Model, values: np.ndarray) -> np.ndarray:
 
 
 def gather_statistics(model: Model, tiles: WindowSet) -> Statistics:
-    """Read every observation once. Each host reads its share."""
+    """Read every observation once, or an even sample of a vast stack. Each host reads its share."""
     shape = model.observation_shape
     chunk = max(1, _CHUNK_VALUES // (tiles.length * math.prod(shape)))
     counts, mean, squares = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
     checksum = 0
-    mine = np.arange(len(tiles))[jax.process_index() :: jax.process_count()]
-    for start in range(0, len(mine), chunk):
-        window = tiles.take(mine[start : start + chunk])
-        for index, *parts in zip(mine[start:], *window[:2], strict=False):
+    stride = chunk * -(-len(tiles) * tiles.length * math.prod(shape) // _MOST_VALUES)
+    for start in range(0, len(tiles), stride)[jax.process_index() :: jax.process_count()]:
+        window = tiles.take(np.arange(start, min(start + chunk, len(tiles))))
+        missing = np.ascontiguousarray(np.isnan(window.observations))
+        filled = np.ascontiguousarray(np.where(missing, 0, window.observations))
+        for index, (gaps, known, rows) in enumerate(
+            zip(missing, window.inputs, filled, strict=True), start
+        ):
             # A sum over windows does not depend on how many hosts there are.
-            tag = zlib.crc32(np.isnan(parts[0]).tobytes() + parts[1].tobytes(), int(index))
-            checksum += zlib.crc32(np.nan_to_num(parts[0]).tobytes(), tag)
+            checksum += zlib.crc32(rows, zlib.crc32(known.tobytes(), zlib.crc32(gaps, index)))
         values = additive(model, window.observations).reshape(-1, *shape)
         present = ~np.isnan(values)
         added = present.sum(0)
-        centre = np.sum(values, 0, np.float64, where=present) / np.maximum(added, 1)
-        spread = np.sum((values - centre) ** 2, 0, where=present)
+        wide = np.where(present, values, 0).astype(np.float64)
+        centre = wide.sum(0) / np.maximum(added, 1)
+        wide -= centre
+        spread = np.einsum("n...,n...,n...->...", wide, wide, present)
         share = added / np.maximum(counts + added, 1)
         squares += spread + counts * share * (centre - mean) ** 2
         mean, counts = mean + share * (centre - mean), counts + added

@@ -69,15 +69,14 @@ def with_intervals(
     real = np.linspace(0, len(tiles) - 1, min(twins, len(tiles))).astype(int)
     # Training saw more data than the check, unless the check sees it all.
     enough = 2.0 if len(real) < len(tiles) else 0.5
-    from_prior = not (source.chained or model.start or model.spin_up)
-    names = _checkable(model, from_prior and model.prior.gaussian)
+    names = _checkable(model, source.from_prior and model.prior.gaussian)
     biased = "bias" not in names and has_plain_bias(model)
     if not (names or biased):
         return smoother, None
     bias = moment_errors(model, tiles, source) if biased else None
     # Twins that start on the attractor do not show how that shifts with the values. Their slope
     # then serves for the size of an error, but is no guide to follow.
-    fitted, moves = smoother, _MOVES if from_prior else 0
+    fitted, moves = smoother, _MOVES if source.from_prior else 0
     for move in range(moves + 1):
         check = _check([*seed, move], smoother, names, tiles, real, source, twins, bias)
         if check is None or move == moves or check.within(enough):

@@ -14,9 +14,10 @@ from prsmoother_jax.execution.progress import progress_bar
 from prsmoother_jax.families.family import Family
 from prsmoother_jax.families.smoother import Smoother, new_smoother
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, free_values, learned_leaves
+from prsmoother_jax.model.parameters import float_type, free_values, learned_leaves, with_values
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.records.windowing import Dataset
+from prsmoother_jax.training.burn_in import with_burn_in
 from prsmoother_jax.training.calibration import calibrate, wants_calibration
 from prsmoother_jax.training.data import Statistics, choose_scaling
 from prsmoother_jax.training.evaluation import evaluate
@@ -96,6 +97,7 @@ def train(
         state, notes = restored.shaped_like(state), restored.progress
         on_devices = trainer.devices.replicate((state.trainable, state.optimizer))
         state = state._replace(trainable=on_devices[0], optimizer=on_devices[1])
+    notes.setdefault("burn_in", list(trainer.data.burn_in))
     history, model = notes["history"], trainer.template.model
     started = time.monotonic() - (history[-1]["seconds"] if history else 0)
     saved_at = -np.inf
@@ -106,7 +108,8 @@ def train(
     options = _amended(planned, requested, notes)
     with progress_bar("fit", 100, show_progress, _percent(options, history)) as update:
         while len(history) < len(rounds := plan_rounds(options)):
-            steps, trainer = rounds[len(history)], dataclasses.replace(trainer, options=options)
+            steps, data = rounds[len(history)], trainer.data._replace(burn_in=notes["burn_in"])
+            trainer = dataclasses.replace(trainer, options=options, data=data)
             generator = np.random.default_rng([*seed, _ROUNDS, len(history)])
             skipped = int(to_host(state.optimizer.total_notfinite))
             state, logged = trainer.run(generator, state, steps, bool(notes["calibration"]))
@@ -127,6 +130,9 @@ def train(
                 update(_percent(options, history), "calibrating the parameters")
                 state, calibration = _calibrated(seed, trainer, state)
                 notes |= {"calibration": calibration, "calibration_tried": True}
+            if _is_due(steps) and learned_leaves(model) and not options.chains:
+                found = with_burn_in(trainer.smoother(state).model, data, options)
+                notes["burn_in"] = list(found.burn_in)  # It moves with the learned values.
             history.append(_log_entry(seed, trainer, state, steps, logged, watched))
             history[-1]["seconds"] = round(time.monotonic() - started, 1)
             if (
@@ -144,7 +150,18 @@ def train(
             if checkpoints and from_every_host(due)[0]:
                 checkpoints.save(len(history), state, notes)
                 saved_at = time.monotonic()
-    return trainer.smoother(state), notes
+    smoother = trainer.smoother(state)
+    return smoother if notes["calibration"] else _averaged(smoother, options, history), notes
+
+
+def _averaged(smoother: Smoother, options: Training, history: list[dict[str, Any]]) -> Smoother:
+    """With the logged values at their mean over the last rounds, as `options.averaging` says."""
+    since = (1 - options.averaging) * options.steps
+    tail = [e["parameters"] for e in history if e["stage"] == "ELBO" and e["step"] > since]
+    if not tail:
+        return smoother
+    means = {name: np.mean([row[name] for row in tail], 0, float_type()) for name in tail[0]}
+    return replace(smoother, model=with_values(smoother.model, smoother.estimates | means))
 
 
 def _amended(planned: Training, requested: Training, notes: dict[str, Any]) -> Training:
@@ -158,8 +175,10 @@ def _amended(planned: Training, requested: Training, notes: dict[str, Any]) -> T
     )
 
 
-def _passes(steps: Round, share: float) -> bool:
-    return steps.stage == "ELBO" and steps.start < share * steps.total <= steps.stop
+def _is_due(steps: Round) -> bool:
+    """Whether a round ends one of the parts of the ELBO stage after which the fit is evaluated."""
+    start, stop = (step * _EVALUATIONS // steps.total for step in (steps.start, steps.stop))
+    return steps.stage == "ELBO" and start < stop
 
 
 def _percent(options: Training, history: list[dict[str, Any]]) -> int:
@@ -203,8 +222,7 @@ def _log_entry(
     }
     if smoother.slack is not None:
         entry["slack"] = float(np.mean(smoother.slack))
-    due = any(_passes(steps, (n + 1) / _EVALUATIONS) for n in range(_EVALUATIONS))
-    if due and watched is not None:
+    if _is_due(steps) and watched is not None:
         bound = evaluate([*seed, _EVALUATION], smoother, watched)[1].elbo.mean()
         name = "held_out_elbo" if watched is trainer.data.held_out else "record_elbo"
         entry[name] = float(bound) if np.isfinite(bound) else None

@@ -48,8 +48,13 @@ class Training:
             This cancels the bias that an imperfect posterior gives noise levels and viscosities.
         chains: If above 0, continue this many simulations rather than spin up new ones. A budget
             that `fit` chooses does so if spinning up would take most of it.
+        burn_in: Steps that simulations run from their start before a window begins. By default,
+            unless the model has a `start` or `spin_up`, `fit` finds the delays after which their
+            readings best resemble the data's. With 0 the networks practise on the prior itself.
         bias_moments: The share of the ELBO stage during which a learned bias is set to the mean
             observation less the mean simulated one. It suits long stationary data.
+        averaging: Learned values of up to 8 entries end at their mean over this last share of the
+            ELBO stage, which removes the steps' noise. They must have settled before it.
         thinning: The share of windows from which observations are removed at random, so that the
             networks cope with gaps and outages that the data do not show.
         slack: Where `Smoother.slack` starts, in the state's units.
@@ -83,7 +88,9 @@ class Training:
     rehearsals: int = 0
     debias: bool = False
     chains: int = _OpenCount(0)
+    burn_in: int | None = None
     bias_moments: float = 0.0
+    averaging: float = 0.0
     thinning: float = 0.25
     slack: float | None = None
     learn_slack: bool = True
@@ -100,7 +107,9 @@ class Training:
             check_count(f"training.{name}", getattr(self, name))
         if self.window is not None:
             check_count("training.window", self.window)
-        for name in ("warmup", "encoder_share", "bias_moments", "thinning"):
+        if self.burn_in is not None:
+            check_count("training.burn_in", self.burn_in, 0)
+        for name in ("warmup", "encoder_share", "bias_moments", "averaging", "thinning"):
             self._require(0 <= getattr(self, name) <= 1, f"{name} must lie between 0 and 1")
         for name in ("warm_start_rate", "learning_rate", "parameter_rate", "simulation_weight"):
             self._require(0 <= getattr(self, name) < math.inf, f"{name} must be finite and >= 0")

@@ -1,18 +1,20 @@
 """One round of training: fresh simulations, then a few dozen steps."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 
-from prsmoother_jax.execution.devices import Devices, draw_key_data, to_host
+from prsmoother_jax.execution.devices import Devices, to_host
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.model.pytrees import PyTree
 from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.data import Statistics
+from prsmoother_jax.training.feed import Draws, draw_round, read_ahead
 from prsmoother_jax.training.gradients import Batch, Objective, batch_gradient, with_trainable
 from prsmoother_jax.training.optimizer import Packed, Packing, apply_gradient
 from prsmoother_jax.training.options import Training
@@ -37,6 +39,13 @@ class Round(NamedTuple):
     start: int
     stop: int
     total: int
+
+
+class _Step(NamedTuple):
+    pool: Pool | None
+    use_elbo: bool
+    rates: dict[str, Any]
+    sign: float
 
 
 def plan_rounds(options: Training) -> list[Round]:
@@ -76,16 +85,37 @@ class Trainer:
             pool, chains = simulator.draw(generator, self.smoother(state).model, state.chains)
             state = self._follow_moments(state._replace(chains=chains), pool, steps, frozen)
         logged = []
+        plan = self._plan(steps, pool, frozen)
+        for step, batches in zip(plan, self._batches(generator, plan), strict=True):
+            state, value = self._step(state, step, batches)
+            logged += [value] * (step.use_elbo == use_elbo)
+        return state, np.array(to_host(logged)) * (2 if use_elbo and options.simulations else 1)
+
+    def _plan(self, steps: Round, pool: Pool | None, frozen: bool) -> list[_Step]:
+        options, use_elbo, plan = self.options, steps.stage == "ELBO", []
         for step in range(steps.start, steps.stop):
             debias = options.debias and step >= _DEBIAS_FROM * steps.total
             rates = self._rates(steps, options.rate_factor(step, steps.total), frozen, debias)
             used = pool if options.simulations or not use_elbo else None
-            state, value = self._step(generator, state, used, use_elbo, rates, -float(debias))
-            logged.append(value)
-            for _ in range(options.rehearsals if use_elbo else 0):
-                rehearsal = self._only_networks(rates["encoder"], rates["heads"])
-                state, _ = self._step(generator, state, pool, False, rehearsal, 0.0)
-        return state, np.array(to_host(logged)) * (2 if use_elbo and options.simulations else 1)
+            plan.append(_Step(used, use_elbo, rates, -float(debias)))
+            rehearsal = _Step(pool, False, self._only_networks(rates["encoder"], rates["heads"]), 0)
+            plan += [rehearsal] * (options.rehearsals if use_elbo else 0)
+        return plan
+
+    def _batches(self, generator: np.random.Generator, plan: list[_Step]) -> Iterator[list[Batch]]:
+        """For each step, this host's rows of each pass."""
+        size, windows = self.options.batch_size, self.data.training
+        passes = np.split(np.arange(size), self.options.accumulate)
+        mine = [rows[self.devices.local_rows(len(rows))] for rows in passes]
+
+        def read(pair: tuple[_Step, Draws]) -> list[Batch]:
+            step, draws = pair
+            return [
+                draws.batch(rows, windows, step.pool, step.use_elbo, step.sign) for rows in mine
+            ]
+
+        draws = draw_round(generator, size, windows, [step.pool for step in plan])
+        return (read_ahead if windows.streamed else map)(read, zip(plan, draws, strict=True))
 
     def _by_moments(self, steps: Round) -> bool:
         done = steps.start if steps.stage == "ELBO" else 0
@@ -140,66 +170,23 @@ class Trainer:
         return rates
 
     def _step(
-        self,
-        generator: np.random.Generator,
-        state: TrainState,
-        pool: Pool | None,
-        use_elbo: bool,
-        rates: dict[str, Any],
-        sign: float,
+        self, state: TrainState, step: _Step, batches: list[Batch]
     ) -> tuple[TrainState, jax.Array]:
         options = self.options
         priors = any(leaf.has_prior for leaf in learned_leaves(self.template.model).values())
         share = priors / len(self.data.tiles)
-        objective = Objective(use_elbo, options.simulation_weight, options.thinning, share)
-        draws = _Draws.make(generator, options.batch_size, self.data, pool)
+        objective = Objective(step.use_elbo, options.simulation_weight, options.thinning, share)
         total = None
-        for rows in np.split(np.arange(options.batch_size), options.accumulate):
-            mine = rows[self.devices.local_rows(len(rows))]
-            batch = self.devices.shard(draws.batch(mine, self.data, pool, use_elbo, sign))
+        for batch in map(self.devices.shard, batches):
             part = batch_gradient(
                 self.devices, objective, self.packing, self.template, state.trainable, batch
             )
             total = part if options.accumulate == 1 else _add(total, part, 1 / options.accumulate)
         assert total is not None
         updated = apply_gradient(
-            options.optimizer, state.trainable, state.optimizer, total[0], rates
+            options.optimizer, state.trainable, state.optimizer, total[0], step.rates
         )
         return state._replace(trainable=updated[0], optimizer=updated[1]), total[1]
-
-
-class _Draws(NamedTuple):
-    """A step's random choices. Every host makes the same ones, then reads only its own rows."""
-
-    keys: np.ndarray
-    real: np.ndarray
-    simulated: np.ndarray
-
-    @classmethod
-    def make(
-        cls, generator: np.random.Generator, size: int, data: Dataset, pool: Pool | None
-    ) -> "_Draws":
-        return cls(
-            draw_key_data(generator, size),
-            generator.integers(len(data.training), size=size),
-            generator.integers(1 if pool is None else len(pool.states), size=size),
-        )
-
-    def batch(
-        self, rows: np.ndarray, data: Dataset, pool: Pool | None, use_elbo: bool, sign: float
-    ) -> Batch:
-        window = data.training.take(self.real[rows])
-        if pool is None:
-            return Batch(self.keys[rows], window, None, np.zeros(len(rows), bool), None)
-        simulated = (rows % 2 == 1) | (not use_elbo)
-        chosen = self.simulated[rows]
-        inputs = np.where(simulated[:, None, None], pool.inputs[chosen], window.inputs)
-        window = window._replace(inputs=inputs)
-        if pool.interior is not None:
-            interior = np.where(simulated, pool.interior[chosen], window.interior)
-            window = window._replace(interior=interior)
-        signs = np.where(simulated, sign, 1).astype(np.float32)
-        return Batch(self.keys[rows], window, pool.states[chosen], simulated, signs)
 
 
 @jax.jit

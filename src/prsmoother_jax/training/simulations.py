@@ -44,8 +44,9 @@ class Simulator(NamedTuple):
         if not self.options.chains:
             return None
         count = self.round_up(self.options.chains)
-        inputs = self.data.training.take(np.zeros(1, int)).inputs[:, 0].repeat(count, 0)
-        return self._map(_start, model, (draw_key_data(generator, count), inputs))
+        inputs = self.data.training.take(np.zeros(1, int)).inputs.repeat(count, 0)
+        rows = (draw_key_data(generator, count), inputs, self._burn_in(generator, count))
+        return self._map(_start, model, rows, any(self.data.burn_in))
 
     def draw(
         self, generator: np.random.Generator, model: Model, chains: np.ndarray | None
@@ -68,7 +69,8 @@ class Simulator(NamedTuple):
             lead = 0 if model.spin_up else self.data.record_length - windows.length
             lead = min(max(lead, 0), 3 * windows.length)
             delay = generator.integers(lead + 1, size=count) * (0 if interior is None else interior)
-            states, means = self._map(_fresh, model, (keys, inputs, delay), lead)
+            rows = (keys, inputs, delay + self._burn_in(generator, count))
+            states, means = self._map(_fresh, model, rows, bool(lead) or any(self.data.burn_in))
         else:
             states, means, ends = self._map(_continued, model, (keys, inputs, chains))
             alive = np.isfinite(ends).reshape(count, -1).all(1)
@@ -92,6 +94,9 @@ class Simulator(NamedTuple):
             None if sources is None else sources[good].repeat(copies),
         ), chains
 
+    def _burn_in(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.choice(self.data.burn_in, count)
+
     def round_up(self, count: int) -> int:
         """To a whole number for each device."""
         return -(-count // self.devices.count) * self.devices.count
@@ -111,8 +116,25 @@ def _far_out(states: np.ndarray, finite: np.ndarray) -> np.ndarray:
     return reach > 10 * np.quantile(reach[finite], 0.75)
 
 
-def _start(model: Model, row: tuple[jax.Array, ...]) -> jax.Array:
-    return draw_start(as_key(row[0]), model, row[1])
+def _start(model: Model, row: tuple[jax.Array, ...], waits: bool) -> jax.Array:
+    key, inputs, delay = row
+    first = draw_start(as_key(key), model, inputs[0])
+    later_key = jax.random.fold_in(as_key(key), 2)
+    return _later(later_key, model, first, inputs, delay) if waits else first
+
+
+def _later(
+    key: jax.Array, model: Model, first: jax.Array, inputs: jax.Array, delay: jax.Array
+) -> jax.Array:
+    """The state `delay` steps after `first`, under a window's `inputs` over and over."""
+    length = len(inputs)
+    repeated = inputs[np.arange(length + 1) % length]
+
+    def stretch(number: jax.Array, state: jax.Array) -> jax.Array:
+        path = random_rollout(jax.random.fold_in(key, number), model, state, repeated)
+        return path[jnp.minimum(delay - number * length, length)]
+
+    return jax.lax.fori_loop(0, -(-delay // length), stretch, first)
 
 
 def _mean_observation(model: Model, windows: jax.Array, inputs: jax.Array) -> jax.Array:
@@ -120,14 +142,13 @@ def _mean_observation(model: Model, windows: jax.Array, inputs: jax.Array) -> ja
     return predicted if model.bias is None else predicted - resolve(model.of_record(inputs[0]).bias)
 
 
-def _fresh(model: Model, row: tuple[jax.Array, ...], lead: int) -> tuple[jax.Array, jax.Array]:
+def _fresh(model: Model, row: tuple[jax.Array, ...], waits: bool) -> tuple[jax.Array, jax.Array]:
     """One window (1, time, *state) that begins `delay` steps after a spun-up start."""
     key, inputs, delay = row
     start_key, lead_key, key = jax.random.split(as_key(key), 3)
     first = draw_start(start_key, model, inputs[0])
-    if lead:
-        earlier = inputs[jnp.arange(lead + 1) % len(inputs)]
-        first = random_rollout(lead_key, model, first, earlier)[delay]
+    if waits:
+        first = _later(lead_key, model, first, inputs, delay)
     windows = random_rollout(key, model, first, inputs)[None]
     return windows, _mean_observation(model, windows, inputs)
 

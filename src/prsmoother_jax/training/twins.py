@@ -48,9 +48,10 @@ class TwinSource:
                 self.pool()
 
     @property
-    def chained(self) -> bool:
-        """Whether each pool follows on from the one before."""
-        return self._chains is not None
+    def from_prior(self) -> bool:
+        """Whether a twin that opens a record begins at a draw from the prior."""
+        model, waits = self._model, any(self._simulator.data.burn_in)
+        return self._chains is None and not (model.start or model.spin_up or waits)
 
     def pool(self, model: Model | None = None) -> Pool:
         """One round's simulations. If a `model` is given, it is used from now on."""

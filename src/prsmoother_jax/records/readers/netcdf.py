@@ -13,6 +13,7 @@ from prsmoother_jax.records.tables import Variable
 
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_Encoding")
 _CODING += ("valid_range", "valid_min", "valid_max")  # type: ignore[assignment]
+_CHUNK_CACHE = 2**29  # Bytes. A fit reads a large stack in many places, each of them in order.
 _DAMAGE = (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError, OverflowError)
 
 
@@ -25,6 +26,8 @@ class _Stored:
         self.shape = variable.shape[:-1] if self._spelled else variable.shape
         plain = isinstance(variable.datatype, np.dtype) and not self._spelled
         self.dtype = variable.dtype if plain else np.dtype(object)
+        if variable.size > _CHUNK_CACHE // 4 and isinstance(variable.chunking(), list):
+            variable.set_var_chunk_cache(_CHUNK_CACHE, 10_007)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         import netCDF4
