@@ -25,6 +25,7 @@ SECTIONS = {
     "fields": ["fields.growth"],
     "twins": ["twin_intervals.coverage"],
     "refinement": ["large_refinement.one_window"],
+    "learning": ["paper_learning.learning"],
     "memory": ["paper_steps.memory"],
 }
 

@@ -9,4 +9,5 @@ __all__ = ["get_config", "get_model", "get_true_model"]
 def get_config(preset: str = "tuned") -> ConfigDict:
     network = {"width": 32, "depth": 2, "rounds": 0, "flow_depth": 4}
     training = {"warm_start_steps": 2000, "steps": 500, "batch_size": 256}
+    training["burn_in"] = 0  # The reference is the posterior under the prior, not the climate.
     return base_config(preset, 1, network, training)

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from prsmoother_jax.execution.compiling import compiled
 from prsmoother_jax.execution.precision import full_precision
-from prsmoother_jax.execution.runtime import cores, knows_flags
+from prsmoother_jax.execution.runtime import cores
 from prsmoother_jax.model.pytrees import PyTree
 
-# These programs are compiled for one use, and this halves the wait at no cost to small arrays.
-_QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "geqrf", "eigh", "eig", "svd"}
 
 
@@ -31,7 +30,8 @@ def map_rows(
     Rows are vectorised `width` at a time, so any number of them shares one compilation. Work on
     large arrays that far outlasts its compilation should not be compiled the `quick` way.
     """
-    count, runner = len(jax.tree.leaves(rows)[0]), _runner(jax.default_backend(), quick)
+    count = len(jax.tree.leaves(rows)[0])
+    runner = compiled(_run, "quick" if quick else "full", 0, 1, 2)
 
     def arguments(start: int) -> tuple[Any, ...]:
         chosen = np.minimum(np.arange(start, start + width), count - 1) if width > 1 else start
@@ -55,19 +55,12 @@ def map_rows(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
-@functools.cache
-def _runner(backend: str, quick: bool) -> Any:
-    @full_precision
-    def run(function: Any, options: Any, vectorize: bool, shared: PyTree, rows: PyTree) -> PyTree:
-        def one(row: PyTree) -> PyTree:
-            return function(shared, *row, *options)
+@full_precision
+def _run(function: Any, options: Any, vectorize: bool, shared: PyTree, rows: PyTree) -> PyTree:
+    def one(row: PyTree) -> PyTree:
+        return function(shared, *row, *options)
 
-        return jax.vmap(one)(rows) if vectorize else one(rows)
-
-    quick = quick and backend == "cpu" and knows_flags()
-    return jax.jit(
-        run, static_argnums=(0, 1, 2), compiler_options=_QUICK_COMPILATION if quick else None
-    )
+    return jax.vmap(one)(rows) if vectorize else one(rows)
 
 
 @functools.lru_cache(64)

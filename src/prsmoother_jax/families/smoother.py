@@ -1,7 +1,6 @@
 """A model together with the networks that amortize its posterior."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -10,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution.compiling import compiled
 from prsmoother_jax.families.family import Family
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.parameters import float_type, learned_leaves, resolve
-from prsmoother_jax.model.pytrees import PyTree, pytree, replace, static
+from prsmoother_jax.model.pytrees import PyTree, is_concrete, pytree, replace, static
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Scaling
@@ -115,7 +115,8 @@ def new_smoother(
     key: jax.Array, model: Model, family: Family, scaling: Scaling, slack: float | None = None
 ) -> Smoother:
     """An untrained smoother. `slack` is where that starts, in the state's units."""
-    weights = initial_weights(key, model, scaling, family)
+    effort = "least" if is_concrete((key, model)) else "full"
+    weights = compiled(initial_weights, effort, 3)(key, model, scaling, family)
     if family.corrects and not model.noisy:
         relative = 0.1 if family.name == "mean_field" else 0.03
         if slack is not None:
@@ -124,7 +125,6 @@ def new_smoother(
     return Smoother(model, weights, scaling, family)
 
 
-@functools.partial(jax.jit, static_argnames="family")
 def initial_weights(
     key: jax.Array, model: Model, scaling: Scaling, family: Family
 ) -> dict[str, PyTree]:

@@ -1,6 +1,5 @@
 """The gradient of one batch, averaged over devices."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -8,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from prsmoother_jax.execution.compiling import compiled
 from prsmoother_jax.execution.devices import AXIS, Devices, as_key, over_windows, to_host
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.families.smoother import Smoother
 from prsmoother_jax.inference.amortized import draw_path, encode, rough_guess_loss, sleep_loss
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import log_prior, with_free_values
-from prsmoother_jax.model.pytrees import PyTree, replace
+from prsmoother_jax.model.pytrees import PyTree, is_concrete, replace
 from prsmoother_jax.model.rollout import log_likelihood, misfits
 from prsmoother_jax.model.simulation import draw_observations
 from prsmoother_jax.model.window import Window
@@ -126,13 +126,13 @@ def batch_gradient(
     batch: Batch,
 ) -> tuple[Packed, Any]:
     """The gradient of the mean loss, and the mean of what the log reports."""
-    result = _device_gradients(devices, objective, packing, smoother, packed, batch)
+    run = compiled(_device_gradients, "plain" if is_concrete(packed) else "full", 0, 1, 2)
+    result = run(devices, objective, packing, smoother, packed, batch)
     if devices.averages_on_host:
         return jax.tree.map(lambda each: each.mean(0), to_host(result))
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @full_precision
 def _device_gradients(
     devices: Devices,

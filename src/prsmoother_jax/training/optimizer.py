@@ -5,7 +5,6 @@ compilation a handful of operations rather than hundreds.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -14,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from prsmoother_jax.execution.compiling import compiled
 from prsmoother_jax.execution.precision import full_precision
-from prsmoother_jax.model.pytrees import PyTree, path_name
+from prsmoother_jax.model.pytrees import PyTree, is_concrete, path_name
 
 # A group is called "encoder" or "heads", followed by " 9x4" if it is a stack of such matrices;
 # "slack"; "log_sigma", for the paper's sigma_S; or "free." and the name of a learned leaf.
@@ -94,12 +94,18 @@ def start_optimizer(name: str, packed: Packed) -> PyTree:
     return jax.jit(_transformation(name).init)(packed)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
 def apply_gradient(
     name: str, packed: Packed, state: PyTree, gradient: Packed, rates: dict[str, Any]
 ) -> tuple[Packed, PyTree]:
     """One step, with a rate for each group or role. The networks' gradient is clipped to norm 1."""
+    run = compiled(_apply_gradient, "plain" if is_concrete(packed) else "full", 0)
+    return run(name, packed, state, gradient, rates)
+
+
+@full_precision
+def _apply_gradient(
+    name: str, packed: Packed, state: PyTree, gradient: Packed, rates: dict[str, Any]
+) -> tuple[Packed, PyTree]:
     # optax.clip_by_global_norm cannot measure some leaves and shrink all: the physical gradients
     # have units, so they must not count, but a wild batch must not move them either.
     norm = optax.tree.norm({k: v for k, v in gradient.items() if _kind(k) != "physical"})
