@@ -1,5 +1,6 @@
 import pytest
 
+from benchmarks import paper_learning
 from benchmarks.paper_steps import training_step
 from prsmoother_jax.families.family import FAMILIES
 
@@ -20,3 +21,12 @@ def test_the_full_size_training_step_lowers_for_cuda(name, family):
     program = training_step(name, family, 8).lower(lowering_platforms=("cuda",)).as_text()
     assert "bf16" in program
     assert "lapack" not in program
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "family"), paper_learning.CASES)
+def test_each_network_learns_from_the_elbo_alone(tmp_path, name, family):
+    before, after = paper_learning.before_and_after(name, family, str(tmp_path))
+    assert after.elbo > before.elbo
+    assert after.rmse < 0.8 * before.rmse
+    assert all(after.errors[name] < error for name, error in before.errors.items())

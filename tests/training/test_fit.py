@@ -135,3 +135,11 @@ def test_thinning_makes_every_kind_of_gap(key):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(prs.InputError, match=message):
         call()
+
+
+def test_averaging_ends_at_the_mean_of_the_last_rounds():
+    smoother = fit(steps=8, round_steps=1, averaging=0.5)
+    (name, value), rounds = *smoother.estimates.items(), smoother.history
+    trace = [entry["parameters"][name] for entry in rounds]
+    assert value == pytest.approx(np.mean(trace[4:]), rel=1e-6)
+    assert value != pytest.approx(trace[-1], rel=1e-4)

@@ -21,7 +21,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves, with_free_values
-from prsmoother_jax.model.rollout import standard_draws, steered_rollout, step_keys
+from prsmoother_jax.model.rollout import map_states, standard_draws, steered_rollout, step_keys
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, check_count
 from prsmoother_jax.results.posterior import Posterior
@@ -117,8 +117,7 @@ def _propagate(
         rows = (active[:-1], member.shocks)
         return steered_rollout(own, first, inputs, steer, rows)[0].reshape(len(inputs), -1)
 
-    large = controls.state.shape[1] >= 4096  # A batch of large states outgrows the cache.
-    return jax.lax.map(one, controls) if large else jax.vmap(one)(controls)
+    return map_states(model, one, controls)
 
 
 def _updated(

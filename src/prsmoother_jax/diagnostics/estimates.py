@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.families.smoother import Smoother, any_intervals
 
 
 def record_estimates(smoother: Smoother) -> dict[str, Any]:
     """Each learned leaf's RMS and, if it is small, its value and 90% interval."""
-    calibrated = smoother.record is not None and smoother.record.notes["calibration"]
-    intervals = smoother.intervals() if calibrated and calibrated["errors"] else {}
+    intervals = any_intervals(smoother)
     shown: dict[str, Any] = {}
     for name, value in smoother.estimates.items():
         shown[name] = {"rms": float(np.sqrt(np.mean(np.square(value, dtype=np.float64))))}

@@ -22,7 +22,7 @@ from prsmoother_jax.inference.refinement import gauss_newton_summary
 from prsmoother_jax.inference.selection import choose, refinements
 from prsmoother_jax.kernels.weights import effective_sample_size, pareto_k
 from prsmoother_jax.model.pytrees import replace
-from prsmoother_jax.model.rollout import LARGE_STATE
+from prsmoother_jax.model.rollout import is_small
 from prsmoother_jax.model.window import check_count
 from prsmoother_jax.records.limits import MAX_SAMPLE_VALUES
 from prsmoother_jax.records.observations import Observations
@@ -175,8 +175,7 @@ def _candidates(
     draws: int,
     solver: Solver | None,
 ) -> dict[str, Summary]:
-    small = math.prod(smoother.model.state_shape) < LARGE_STATE
-    rough = batch.map(calibrated_summary, smoother, draws, vectorize=small)
+    rough = batch.map(calibrated_summary, smoother, draws, vectorize=is_small(smoother.model))
     refiners: dict[str, Any] = {
         "gauss_newton": (gauss_newton_summary, (rough.mean, rough.std), ()),
         "importance": (importance_summary, (), ()),

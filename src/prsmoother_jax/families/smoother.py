@@ -100,6 +100,12 @@ class Smoother:
         return bounds
 
 
+def any_intervals(smoother: Smoother, level: float = 0.9) -> dict[str, tuple[Any, Any]]:
+    """`Smoother.intervals`, or none if the fit was not calibrated or failed its check."""
+    calibration = smoother.record and smoother.record.notes.get("calibration")
+    return smoother.intervals(level) if calibration and calibration["errors"] else {}
+
+
 def bare(smoother: Smoother) -> Smoother:
     """Drop the record, so that smoothers of one design share compiled code."""
     return replace(smoother, record=None)

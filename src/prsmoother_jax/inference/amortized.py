@@ -12,12 +12,12 @@ from prsmoother_jax.families.smoother import Smoother, with_slack
 from prsmoother_jax.model.corrections import Correction, Draw, draw_corrected
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import chosen_record, float_type
-from prsmoother_jax.model.priors import Normal, Prior
+from prsmoother_jax.model.priors import EitherPrior, Normal, Prior
 from prsmoother_jax.model.pytrees import PyTree, replace
 from prsmoother_jax.model.rollout import step_keys
 from prsmoother_jax.model.sensor import standard_log_prob
 from prsmoother_jax.model.transition import Transition
-from prsmoother_jax.model.window import Window, check_count, continued_readings, for_window
+from prsmoother_jax.model.window import Window, check_count, continued_readings
 from prsmoother_jax.networks.interface import Encoding, Guess
 from prsmoother_jax.records.single import as_record
 from prsmoother_jax.routes.summary import Summary, summarize
@@ -35,16 +35,17 @@ class Adjustment(NamedTuple):
     blind: float = 1.0  # The factor where no reading is still to come.
 
 
-def broad_prior(smoother: Smoother) -> Prior:
-    """The prior of a window that starts inside a record."""
-    model, scaling = smoother.model, smoother.scaling
-    broad = Normal(scaling.state_loc, 3 * scaling.state_scale, model.state_shape)
-    return broad.kept_positive(np.broadcast_to(model.positive, model.state_shape))
-
-
 def window_model(smoother: Smoother, window: Window) -> Model:
-    """The model for one window. Inside a record the first state's prior no longer applies."""
-    return for_window(smoother.model, window, broad_prior(smoother))
+    """The model for one window. Inside a record a broad prior takes the place of its own."""
+    model, scaling = smoother.model.of_record(window.inputs[0]), smoother.scaling
+    if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
+        return model
+    broad = Normal(scaling.state_loc, 3 * scaling.state_scale, model.state_shape)
+    inside = broad.kept_positive(np.broadcast_to(model.positive, model.state_shape))
+    prior = EitherPrior(
+        window.interior, inside.within(model.domain), model.prior, model.state_shape
+    )
+    return replace(model, prior=prior)
 
 
 def encode(smoother: Smoother, window: Window) -> Encoding:
@@ -128,15 +129,20 @@ def draw_path(
     return draw_corrected(shock_key, model, window, first, log_initial, correct, rows, damped)
 
 
-def draw_paths(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Draw:
+def draw_paths(
+    key: jax.Array, smoother: Smoother, window: Window, count: int, encoding: Encoding | None = None
+) -> Draw:
     """`count` paths, on a leading axis, from one pass of the encoder."""
-    encoding = encode(smoother, window)
+    encoding = encoding or encode(smoother, window)
     return jax.vmap(lambda key: draw_path(key, smoother, window, encoding))(step_keys(key, count))
 
 
-def amortized_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
+def amortized_summary(
+    key: jax.Array, smoother: Smoother, window: Window, count: int, encoding: Encoding | None = None
+) -> Summary:
     """One forward pass, with `count` draws."""
-    return summarize(key, smoother.model, window, draw_paths(key, smoother, window, count))
+    draws = draw_paths(key, smoother, window, count, encoding)
+    return summarize(key, smoother.model, window, draws)
 
 
 @full_precision

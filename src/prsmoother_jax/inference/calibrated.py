@@ -1,7 +1,6 @@
 """One forward pass with the spread that `fit` measured on simulations: our addition."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from prsmoother_jax.inference.amortized import (
     window_model,
 )
 from prsmoother_jax.inference.error_model import Background, Estimate, first_estimate, revised
-from prsmoother_jax.model.rollout import LARGE_STATE, log_likelihood, step_keys
+from prsmoother_jax.model.rollout import log_likelihood, map_states, step_keys
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Encoding
 from prsmoother_jax.routes.summary import Summary, moments, moments_around
@@ -76,7 +75,7 @@ def calibrated_paths(
         adjustment = Adjustment(jnp.exp(smoother.spread["log_widths"]), state)
         return draw_path(key, smoother, window, encoding, adjustment=adjustment).states
 
-    return _each(smoother, one, step_keys(key, count))
+    return map_states(smoother.model, one, step_keys(key, count))
 
 
 def calibrated_summary(key: jax.Array, smoother: Smoother, window: Window, count: int) -> Summary:
@@ -92,10 +91,5 @@ def calibrated_summary(key: jax.Array, smoother: Smoother, window: Window, count
         centre = central_path(smoother, window, encoding, first.estimate.mean)
         mean, std = moments_around(centre, samples)
     scored = min(count, 32 if math.prod(smoother.model.state_shape) <= 1024 else 4)
-    summary = amortized_summary(key, smoother, window, scored)
+    summary = amortized_summary(key, smoother, window, scored, encoding)
     return summary._replace(mean=mean, std=std, samples=samples)
-
-
-def _each(smoother: Smoother, function: Any, keys: jax.Array) -> jax.Array:
-    small = math.prod(smoother.model.state_shape) < LARGE_STATE
-    return jax.vmap(function)(keys) if small else jax.lax.map(function, keys)

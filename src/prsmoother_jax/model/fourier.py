@@ -20,11 +20,6 @@ def radial_profile(knots: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return jnp.matmul(hats, knots, precision="highest")
 
 
-def knot_wavenumbers(num_knots: int, shape: tuple[int, ...]) -> np.ndarray:
-    """The |k| at which `radial_profile` places its knots."""
-    return np.expm1(np.linspace(0, np.log1p(np.hypot(*wavenumbers(shape)).max()), num_knots))
-
-
 def apply_filter(field: jax.Array, gain: jax.Array) -> jax.Array:
     """Multiply each mode by `gain` (rows, columns), which must be even in k."""
     half = gain[:, : field.shape[1] // 2 + 1]

@@ -1,5 +1,6 @@
 """The one scan that carries a state through time, and the densities of its paths."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,10 +18,20 @@ from prsmoother_jax.model.stepper import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, as_inputs, check_count, without_positions
 
-LARGE_STATE = 4096  # Entries from which a batch of states outgrows the cache.
+_LARGE_STATE = 4096  # Entries from which a batch of states outgrows the cache.
 
 # (previous state, its transition, this step's context) -> (next state, anything to keep)
 Steer = Callable[[jax.Array, Transition, PyTree], tuple[jax.Array, PyTree]]
+
+
+def is_small(model: Model) -> bool:
+    """Whether work on several states is quicker together than in turn."""
+    return math.prod(model.state_shape) < _LARGE_STATE
+
+
+def map_states(model: Model, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`function` of each of `rows`, together if the state `is_small`."""
+    return jax.vmap(function)(rows) if is_small(model) else jax.lax.map(function, rows)
 
 
 def steered_rollout(
@@ -64,7 +75,7 @@ def path_shocks(model: Model, states: jax.Array, inputs: jax.Array) -> jax.Array
     def shock(row: tuple[jax.Array, ...]) -> jax.Array:
         return model.transition(row[0], row[1], root).shock_to(row[2])
 
-    return jax.vmap(shock)(rows) if states[0].size < LARGE_STATE else jax.lax.map(shock, rows)
+    return map_states(model, shock, rows)
 
 
 def step_keys(key: jax.Array, length: int) -> jax.Array:

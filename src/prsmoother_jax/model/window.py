@@ -10,8 +10,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
-from prsmoother_jax.model.priors import EitherPrior, Prior
-from prsmoother_jax.model.pytrees import is_concrete, replace
+from prsmoother_jax.model.pytrees import is_concrete
 from prsmoother_jax.model.stations import NOWHERE, Tracks
 
 
@@ -254,14 +253,3 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
     """Refuse an option that is not a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
-
-
-def for_window(model: Model, window: Window, inside: Prior) -> Model:
-    """The model for one window. In a record's interior, the prior is `inside` and not its own."""
-    model = model.of_record(window.inputs[0])
-    if window.interior is None or model.spin_up:  # After a spin-up, the prior is a climatology.
-        return model
-    inside = inside.within(model.domain)
-    return replace(
-        model, prior=EitherPrior(window.interior, inside, model.prior, model.state_shape)
-    )

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import free_values, learned_leaves, with_free_values
 from prsmoother_jax.model.rollout import shocked_rollout
 from prsmoother_jax.model.simulation import read_like
 from prsmoother_jax.model.window import Window
@@ -22,7 +21,7 @@ from prsmoother_jax.routes.solves import (
     solver_for,
     unknowns_of,
 )
-from prsmoother_jax.routes.space import split_point
+from prsmoother_jax.routes.space import moved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,13 +72,7 @@ def _solve(
     """Every kind of solve shares this program, as compiling it takes longer than running it."""
     (cold, perturbed, from_draw, twin), keys = flags, jax.random.split(jax.random.key(seed), 3)
 
-    def moved(change: jax.Array) -> Model:
-        if not change.size:
-            return model
-        free, parts = free_values(model), split_point(learned_leaves(model), change)
-        return with_free_values(model, {name: free[name] + parts[name] for name in parts})
-
-    truth = moved(change)
+    truth = moved(model, change)
     draws = (from_draw | twin) * standard_normal(keys[0], (len(start), *model.state_shape))
     shocks = draws[1:] if model.noisy else None
     if change.size or solver.by_states:
@@ -92,5 +85,7 @@ def _solve(
     found = perturbed_solve(keys[2], model, window, start, (perturbed, perturbed), solver)
     if not change.size:
         return found, change
-    slope = jax.grad(lambda change: -path_cost(moved(change), window, found.unknowns, solver)[0])
+    slope = jax.grad(
+        lambda change: -path_cost(moved(model, change), window, found.unknowns, solver)[0]
+    )
     return found, slope(jnp.zeros_like(change))

@@ -136,7 +136,7 @@ def _call(
 
 
 def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Double-precision draws, made at the cost of single ones."""
+    """Draws in the working precision, made at the cost of single ones."""
     return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 

@@ -21,6 +21,7 @@ from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.rollout import log_likelihood, path_shocks, shocked_rollout
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.routes.linearity import is_linear
+from prsmoother_jax.routes.problem import standard_normal
 
 SETTLED, LARGEST_ERROR = 0.05, 0.3  # Standard deviations.
 _ITERATIONS = 1000
@@ -105,12 +106,9 @@ def perturbed_solve(
             anchors, *window[:2], states
         )
 
-    def noise(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        return jax.random.normal(key, shape, jnp.float32).astype(start.dtype)
-
     anchors = _decode(model, window, start, solver)[1]
-    offsets = widths[0] * noise(control_key, start.shape)
-    errors = widths[1] * noise(reading_key, jax.eval_shape(misfits, anchors).shape)
+    offsets = widths[0] * standard_normal(control_key, start.shape)
+    errors = widths[1] * standard_normal(reading_key, jax.eval_shape(misfits, anchors).shape)
 
     def cost(unknowns: jax.Array) -> jax.Array:
         own, (controls, states) = path_cost(model, window, unknowns, solver)

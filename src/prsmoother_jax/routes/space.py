@@ -39,6 +39,14 @@ def at_point(model: Model, point: jax.Array) -> Model:
     )
 
 
+def moved(model: Model, step: Any, names: tuple[str, ...] | None = None) -> Model:
+    """The model with its learned values, or those of `names`, a `step` (k,) from where they are."""
+    leaves = {k: v for k, v in learned_leaves(model).items() if names is None or k in names}
+    parts = split_point(leaves, step) if step.size else {}
+    free = {name: leaves[name].to_free() for name in parts}
+    return with_free_values(model, {k: v + parts[k].astype(v.dtype) for k, v in free.items()})
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """Points are (k,), and a batch of them is (n, k)."""

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.families.smoother import Smoother
+from prsmoother_jax.families.smoother import Smoother, any_intervals
 from prsmoother_jax.model.window import as_array
 from prsmoother_jax.records.observations import Observations
 from prsmoother_jax.results.datasets import add_scores, to_dataset, with_predictions
@@ -92,8 +92,7 @@ def _windows_of(source: Observations, rows: slice) -> Observations:
 
 
 def _estimates(smoother: Smoother) -> dict[str, Any]:
-    calibrated = smoother.record is not None and smoother.record.notes.get("calibration")
-    intervals, found = smoother.intervals(_LEVEL) if calibrated and calibrated["errors"] else {}, {}
+    intervals, found = any_intervals(smoother, _LEVEL), {}
     for name, value in smoother.estimates.items():
         axes = own_axes(name, np.ndim(value))
         found[name] = (axes, np.asarray(value), {"long_name": name, "role": "parameter"})

@@ -13,7 +13,7 @@ import numpy as np
 
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.rollout import LARGE_STATE, random_rollout
+from prsmoother_jax.model.rollout import is_small, random_rollout
 from prsmoother_jax.model.simulation import draw_observations, draw_start
 from prsmoother_jax.records.windowing import Dataset, Windows
 from prsmoother_jax.training.cost import simulator_cost
@@ -100,9 +100,8 @@ class _Stretches:
                 part[devices.local_rows(count)]
                 for part in (keys, self._inputs, self._states, fresh)
             ]
-            small = self._states[0].size < LARGE_STATE
             readings, self._states = devices.map(
-                _stretch, devices.replicate(self._model), rows, vectorize=small
+                _stretch, devices.replicate(self._model), rows, vectorize=is_small(self._model)
             )
             self._held = np.concatenate([self._held[:, -length:], _flat(self._model, readings)], 1)
             self._end += length

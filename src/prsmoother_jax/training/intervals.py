@@ -20,13 +20,12 @@ from prsmoother_jax.model.parameters import (
     free_values,
     learned_leaves,
     log_prior,
-    with_free_values,
 )
 from prsmoother_jax.model.pytrees import replace
 from prsmoother_jax.model.rollout import random_rollout
 from prsmoother_jax.model.simulation import read_like
 from prsmoother_jax.model.window import Window
-from prsmoother_jax.routes.space import split_point
+from prsmoother_jax.routes.space import moved, split_point
 from prsmoother_jax.training.bias_errors import (
     BiasErrors,
     has_plain_bias,
@@ -82,7 +81,7 @@ def with_intervals(
         if check is None or move == moves or check.within(enough):
             break
         step = check.shift * min(1, _LONGEST_MOVE / np.abs(check.shift).max())
-        smoother = replace(smoother, model=_moved(smoother.model, names, step))
+        smoother = replace(smoother, model=moved(smoother.model, step, names))
     if check is None or (moves and not check.within(_FAILED)):
         source.pool(model)
         return fitted, {"errors": {}, "settled": False}
@@ -117,11 +116,6 @@ def _checkable(model: Model, from_prior: bool) -> tuple[str, ...]:
 
 def _leaves(model: Model, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: learned_leaves(model)[name] for name in names}
-
-
-def _moved(model: Model, names: tuple[str, ...], step: Any) -> Model:
-    free, parts = free_values(model), split_point(_leaves(model, names), step)
-    return with_free_values(model, {n: free[n] + parts[n].astype(float_type()) for n in names})
 
 
 def _check(
@@ -214,7 +208,7 @@ def _score(
     They are of the window, or of a twin that starts from `first` and reads `offset` too high.
     """
     (smoother, change), keys = shared, jax.random.split(key, 3)
-    truth = _moved(smoother.model, names, change)
+    truth = moved(smoother.model, change, names)
     if any(name.startswith("prior.") for name in names):
         redrawn = truth.prior.colour(smoother.model.prior.whiten(first))
         first = redrawn if window.interior is None else jnp.where(window.interior, first, redrawn)
@@ -223,7 +217,7 @@ def _score(
     encoding = encode(smoother, window)
 
     def bound(change: jax.Array) -> tuple[jax.Array, jax.Array]:
-        own = replace(smoother, model=_moved(smoother.model, names, change))
+        own = replace(smoother, model=moved(smoother.model, change, names))
         draw = draw_path(keys[2], own, window, encoding)
         return draw.elbo, draw.states
 

@@ -11,7 +11,7 @@ from prsmoother_jax.errors import FitError
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
-from prsmoother_jax.model.rollout import LARGE_STATE, random_rollout
+from prsmoother_jax.model.rollout import is_small, random_rollout
 from prsmoother_jax.model.simulation import draw_start
 from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.options import Training
@@ -104,9 +104,8 @@ class Simulator(NamedTuple):
     def _map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:
         mine = self.devices.local_rows(len(rows[0]))
         local = tuple(part[mine] for part in rows)
-        small = math.prod(model.state_shape) < LARGE_STATE
         shared = self.devices.replicate(model)
-        return self.devices.map(function, shared, local, *options, vectorize=small)
+        return self.devices.map(function, shared, local, *options, vectorize=is_small(model))
 
 
 def _far_out(states: np.ndarray, finite: np.ndarray) -> np.ndarray:

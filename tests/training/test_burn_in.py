@@ -1,0 +1,80 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from support import ROOT, TINY, decay_model
+
+import prsmoother_jax as prs
+from prsmoother_jax.drivers.fitting import set_up
+from prsmoother_jax.execution.devices import Devices
+from prsmoother_jax.training.simulations import Simulator
+
+FIXED = {"warm_start_steps": 10, "steps": 10}
+
+
+def planned(model, truth, count=64, length=20, **training):
+    """The states behind the data, the delays that fit finds, and the states it practises on."""
+    states, observations = prs.simulate(jax.random.key(1), truth, count, length)
+    options = prs.Training(**FIXED, **training)
+    model, _, data, _, options = set_up(model, observations, None, "flow", None, options)
+    pool, _ = Simulator(Devices.for_batch(), data, options).draw(
+        np.random.default_rng(0), model, None
+    )
+    return np.asarray(states), data.burn_in, pool.states
+
+
+@pytest.mark.parametrize("name", ["nonlinear", "l96_4d_1step", "kolmogorov_realistic"])
+@pytest.mark.parametrize("preset", ["tuned", "paper"])
+def test_no_fitted_model_is_told_where_the_data_start(name, preset):
+    model = prs.tools.load_config(f"{ROOT}/configs/{name}.py:{preset}").model()
+    assert (model.start, model.spin_up) == (None, 0)
+
+
+def test_simulations_leave_a_broad_prior_for_the_attractor_behind_a_saturating_sensor():
+    model = prs.systems.lorenz96(12, observe=lambda params, x: jax.numpy.minimum(x**2, 5.0))
+    states, delays, practice = planned(model, dataclasses.replace(model, spin_up=300))
+    assert min(delays) > 20
+    assert practice[:, 0].std() == pytest.approx(states[:, 0].std(), rel=0.15)  # The prior's is 10.
+
+
+def test_the_delay_of_a_decay_is_recovered():
+    """The states shrink by a tenth a step, so their size tells the delay."""
+    model = prs.Model(
+        lambda params, x: 0.9 * x,
+        lambda params, x: x,
+        prs.priors.Normal(0.0, 100.0, (30,)),
+        prs.noise.Gaussian(0.1),
+    )
+    _, delays, _ = planned(model, dataclasses.replace(model, spin_up=12))
+    assert np.median(delays) == pytest.approx(12, abs=1)
+    assert planned(model, model)[1] == (0,)
+    assert planned(model, dataclasses.replace(model, spin_up=12), count=4)[1] == (0,)
+    _, delays, practice = planned(model, model, burn_in=25)
+    assert delays == (25,)
+    assert practice[:, 0].std() == pytest.approx(100 * 0.9**25, rel=0.05)
+
+
+def test_data_that_start_from_the_prior_keep_it():
+    for model in (decay_model(), prs.systems.lorenz63()):
+        assert planned(model, model)[1] == (0,)
+
+
+@pytest.mark.slow
+def test_a_delay_that_only_a_wrong_parameter_called_for_is_dropped(key):
+    def model(decay):
+        return prs.Model(
+            lambda params, x: params * x,
+            lambda params, x: x,
+            prs.priors.Normal(0.0, 10.0, (12,)),
+            prs.noise.Gaussian(0.5),
+            params=decay,
+        )
+
+    start = model(prs.learn(0.95, scale=0.3))
+    assert max(planned(start, model(0.6), length=8)[1]) > 0
+    observations = prs.simulate(key, model(0.6), 64, 8).observations
+    training = prs.Training(warm_start_steps=100, steps=300, calibrate_spread=False)
+    smoother = prs.fit(key, start, observations, network=TINY, training=training, progress=False)
+    assert smoother.record.notes["burn_in"] == [0]
+    assert smoother.params == pytest.approx(0.6, abs=0.02)
