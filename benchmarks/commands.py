@@ -38,7 +38,7 @@ def _measure(name: str, folder: Path, *arguments: str) -> dict[str, Any]:
 
 def commands() -> list[dict[str, Any]]:
     """Cold and repeated starts, long records, and the largest particle filter."""
-    model = shipped_config("nonlinear.py").model()
+    model = shipped_config("nonlinear.py").true_model()
     record = np.asarray(prs.simulate(jax.random.key(0), model, 1, 10**5).observations[0])
     command = ["-m", "prsmoother_jax"]
     smooth = [*command, "smooth", _CONFIG, f"--run={TRAINED / 'nonlinear'}", "--out=out.nc"]

@@ -18,6 +18,11 @@ from prsmoother_jax.diagnostics import rmse
 _BURN_IN = 400
 
 
+def _dapper_model() -> prs.Model:
+    prior = prs.priors.Normal(np.eye(40)[0], np.sqrt(0.001))
+    return prs.systems.lorenz96(interval=0.05, substeps=1, prior=prior)
+
+
 def ensembles() -> list[dict[str, Any]]:
     """1,001 cycles of DAPPER's own Lorenz-96 set-up, on its data, with its statistics off."""
     with contextlib.redirect_stdout(io.StringIO()):
@@ -31,8 +36,6 @@ def ensembles() -> list[dict[str, Any]]:
     states, observed = HMM.simulate()
     # DAPPER first observes one step after its prior.
     window = np.concatenate([np.full((1, 40), np.nan), np.stack(observed)])
-    prior = prs.priors.Normal(np.eye(40)[0], np.sqrt(0.001))
-    model = prs.systems.lorenz96(interval=0.05, substeps=1, prior=prior)
     mixed: dict[str, Any] = {"rotation": True}
     cases: dict[str, Any] = {
         "EnKF": (
@@ -63,19 +66,16 @@ def ensembles() -> list[dict[str, Any]]:
         their_run()
         their_error = np.mean(peer.stats.err.rms.a[_BURN_IN:])
         with mock.patch.object(dapper.stats.Stats, "assess", lambda *args, **kwargs: None):
-            our_run = functools.partial(method, key, model, window, **options)
-            ours, theirs = in_turns([our_run, their_run], 8)
-        errors = rmse(ours.result.mean[_BURN_IN:], states[_BURN_IN:]), their_error
-        rows.append(
-            versus(
-                f"{name} on Lorenz-96",
-                ours,
-                "DAPPER",
-                theirs,
-                10,
-                accuracy="RMSE {:.2f} and {:.2f}".format(*errors),
-            )
-        )
+            our_run = functools.partial(method, key, _dapper_model(), window, **options)
+            with jax.enable_x64():
+                wide_run = functools.partial(method, key, _dapper_model(), window, **options)
+            runs = [our_run, jax.enable_x64()(wide_run), their_run]
+            *ours, theirs = in_turns(runs, 6)
+        for own in ours:
+            errors = rmse(np.asarray(own.result.mean)[_BURN_IN:], states[_BURN_IN:]), their_error
+            work = f"{name} on Lorenz-96, {own.result.mean.dtype}"
+            accuracy = "RMSE {:.2f} and {:.2f}".format(*errors)
+            rows.append(versus(work, own, "DAPPER, float64", theirs, 10, accuracy=accuracy))
     return rows
 
 
@@ -126,8 +126,8 @@ def particles() -> list[dict[str, Any]]:
 
 def one_window() -> list[dict[str, Any]]:
     """One forward pass against the paper's set-ups of the two baselines, on the nonlinear case."""
-    key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
-    smoother = prs.load(TRAINED / "nonlinear", model)
+    key, config = jax.random.key(0), shipped_config("nonlinear.py")
+    smoother, model = config.load_run(TRAINED / "nonlinear"), config.true_model()
     (states,), (window,) = map(np.asarray, prs.simulate(key, model, 1, 50))
     our_run = functools.partial(prs.smooth, key, smoother, window)
     methods = baseline_methods(model, False)

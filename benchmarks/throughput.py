@@ -29,8 +29,8 @@ def training_round(size: int = 40, length: int = 50, batch: int = 8) -> Callable
 
 def rates() -> list[dict[str, Any]]:
     """40-D Lorenz-96 with 50 steps, on the shipped `nonlinear` weights."""
-    key, model = jax.random.key(0), shipped_config("nonlinear.py").model()
-    smoother = prs.load(TRAINED / "nonlinear", model)
+    key, config = jax.random.key(0), shipped_config("nonlinear.py")
+    smoother, model = config.load_run(TRAINED / "nonlinear"), config.true_model()
     states, windows = map(np.asarray, prs.simulate(key, model, 256, 50))
     roll = jax.jit(jax.vmap(lambda state: prs.rollout(model, state, 50)))
 

@@ -34,6 +34,12 @@ def _cell(found: dict[str, Any] | None, score: str, theirs: Any = None) -> str:
     return ours if theirs is None else f"{ours} ({theirs:g})"
 
 
+def _troubles(found: dict[str, Any] | None) -> str:
+    """What went wrong with a baseline, as a suffix."""
+    failed, short = ((found or {}).get(name) for name in ("failed", "stopped_short"))
+    return f", {failed} failed" * bool(failed) + (f", {short:.0%} unconverged" if short else "")
+
+
 def _four_d(metrics: Metrics) -> str:
     def row(name: str) -> list[str]:
         cells = [name.replace("_", " ")]
@@ -80,9 +86,7 @@ def _means(metrics: Metrics) -> str:
         for case in paper.L96_CASES:
             found = metrics.get(f"{case}-baselines", {}).get("methods", {}).get(name)
             cell = _cell(found, "rmse_mean", paper.L96_RMSE.get(name, {}).get(case))
-            rows[-1].append(
-                cell + (f", {found['failed']} failed" if found and found["failed"] else "")
-            )
+            rows[-1].append(cell + _troubles(found))
     return _table(["", *paper.L96_CASES], rows)
 
 
@@ -105,25 +109,38 @@ def _honesty(metrics: Metrics, names: dict[str, str], further: dict[str, str]) -
     return _table(["", *columns], rows)
 
 
+def _other_families(metrics: Metrics) -> str:
+    def row(case: str, family: str) -> list[str]:
+        found = metrics.get(f"{case}-{family}", {})
+        cells = [_cell(found, score) for score in list(_HONESTY.values())[:3]]
+        return [f"{case}, `{family}`", *cells, _minutes(found, "core_seconds")]
+
+    rows = (row(case, family) for case in paper.L96_CASES for family in OTHER_L96_FAMILIES)
+    return _table(["", *list(_HONESTY)[:3], "core-minutes"], rows)
+
+
+def _minutes(found: dict[str, Any], name: str) -> str:
+    return f"{found[name] / 60:.1f}" if name in found else "-"
+
+
 def _variants(metrics: Metrics) -> str:
     labels = {
-        "nonlinear": "`nonlinear`, seed 0",
-        "nonlinear-seed1": "`nonlinear`, seed 1",
-        "nonlinear-seed2": "`nonlinear`, seed 2",
-        "nonlinear-brief": "`nonlinear`, a short budget",
-        "nonlinear-elbo_alone": "`nonlinear`, that short budget on the ELBO alone",
+        "nonlinear-brief": "`nonlinear`, a short budget, seed 0",
+        "nonlinear-seed1": "the same, seed 1",
+        "nonlinear-seed2": "the same, seed 2",
+        "nonlinear-elbo_alone": "that budget on the ELBO alone, uncalibrated",
         "nonlinear_noisy-forcing": "`nonlinear_noisy`, forcing unknown from 5 (truth 8)",
     }
-    scores = ("rmse_sample", "elbo", "log_sigma_q", "forcing", "warm_start_steps", "steps")
+    scores = ("rmse_mean", "crps", "coverage_90", "rmse_sample", "log_sigma_q", "forcing")
     rows = [
         [label, *(_cell(metrics.get(name), s) for s in scores)] for name, label in labels.items()
     ]
     seeds = [metrics[name] for name in list(labels)[:3] if name in metrics]
-    if len(seeds) == 3 and len({found["steps"] for found in seeds}) == 1:
-        columns = [[found[score] for found in seeds] for score in scores[:3]]
+    if len(seeds) == 3:
+        columns = [[found[score] for found in seeds] for score in scores[:-1]]
         spread = [f"{number(np.mean(c))} ± {np.std(c, ddof=1):.2g}" for c in columns]
-        rows.insert(3, ["mean and deviation of the three", *spread, *"---"])
-    header = ["", "sample RMSE", "ELBO", "ln σ_Q", "forcing", "warm-start steps", "ELBO steps"]  # noqa: RUF001
+        rows.insert(3, ["mean and deviation of the three", *spread, "-"])
+    header = ["", *list(_HONESTY)[:3], "sample RMSE", "ln σ_Q", "forcing"]  # noqa: RUF001
     return _table(header, rows)
 
 
@@ -152,13 +169,15 @@ def _intervals(metrics: Metrics) -> str:
 def _realistic(metrics: Metrics) -> str:
     classical = metrics.get("kolmogorov_realistic-baselines", {}).get("methods", {})
     rows = []
-    for name in (*list(paper.KOLMOGOROV_REALISTIC)[1:], "288_windows"):
+    for name in (*list(paper.KOLMOGOROV_REALISTIC)[1:], "brief", "no_moments", "288_windows"):
         found = metrics.get(f"kolmogorov_realistic-{name}")
         if name in classical:
             found = classical[name] | {"rmse_sample_rows": classical[name].get("rmse_mean_rows")}
         theirs = paper.KOLMOGOROV_REALISTIC.get(name, {})
-        rows.append([name, *(_cell(found, s, theirs.get(s)) for s in paper.KOLMOGOROV_SCORES)])
-    return _table(_KOLMOGOROV_HEADER, rows)
+        cells = [_cell(found, score, theirs.get(score)) for score in paper.KOLMOGOROV_SCORES]
+        honesty = [_cell(found, score) for score in list(_HONESTY.values())[:3]]
+        rows.append([name + _troubles(found), *cells, *honesty])
+    return _table([*_KOLMOGOROV_HEADER, *list(_HONESTY)[:3]], rows)
 
 
 def _costs(metrics: Metrics) -> str:
@@ -166,16 +185,14 @@ def _costs(metrics: Metrics) -> str:
     rows = (
         [
             f"[{name}](../experiments/metrics/{name}.json)",
-            f"{m['training_seconds'] / 60:.1f}",
-            f"{m['seconds'] / 60:.1f}",
+            *(_minutes(m, name) for name in ("training_seconds", "seconds", "core_seconds")),
             f"{m['peak_gb']:.1f}" if m["peak_gb"] else "",
             m["hardware"],
         ]
         for name, m in found.items()
     )
-    return _table(
-        ["entry", "minutes of training", "minutes of the command", "peak GB", "hardware"], rows
-    )
+    times = ["minutes of training", "minutes of the command", "its core-minutes"]
+    return _table(["entry", *times, "peak GB", "hardware"], rows)
 
 
 def render() -> str:
@@ -198,6 +215,7 @@ def render() -> str:
             {case: case for case in paper.L96_CASES},
             {"sample RMSE": "rmse_sample", "ELBO": "elbo"},
         ),
+        others=_other_families(metrics),
         variants=_variants(metrics),
         layouts=_layouts(metrics),
         layout_means=_honesty(

@@ -45,8 +45,8 @@ def test_a_shipped_run_opens_with_its_config(name):
 
 
 def test_the_shipped_smoother_beats_the_paper_on_fresh_windows(key):
-    model = load_config(str(ROOT / "configs" / "nonlinear.py")).model()
-    smoother = prs.load(TRAINED / "nonlinear", model)
+    config = load_config(str(ROOT / "configs" / "nonlinear.py"))
+    smoother, model = config.load_run(TRAINED / "nonlinear"), config.true_model()
     states, observations = prs.simulate(jax.random.key(7), model, 8, 50)
     rough, refined = (
         prs.smooth(key, smoother, observations, num_samples=8, refine=r) for r in (False, True)

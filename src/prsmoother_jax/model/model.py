@@ -58,7 +58,8 @@ class Model:
             "1MS" for dates. By default it is read off the data. For a model in continuous time,
             it is the unit in which dates are counted, by default a day.
         start: `key -> state`, where simulations begin. By default they begin from the prior.
-        spin_up: Steps that a simulation discards, so that it begins on the attractor.
+        spin_up: Steps that a simulation discards, so that it begins on the attractor. With neither
+            this nor `start`, `fit` finds from the data how long its simulations should wait.
         symmetry: `(key, states) -> states`, a random symmetry of the dynamics applied to a
             (time, *state) path. It multiplies the variety of costly simulations.
         sensor_mask: Booleans shaped like the observation; `simulate` gives NaN where False.
