@@ -26,7 +26,8 @@ def _write(path: Path, **storage: Any) -> None:
 
 def netcdf() -> list[dict[str, Any]]:
     """From the operating system's cache, so the disk's own speed is not measured."""
-    rows, chunks = [], {"chunksizes": (256, 50, 40)}
+    rows = []
+    chunks: dict[str, Any] = {"chunksizes": (256, 50, 40)}
     for name, storage in {
         "contiguous": {},
         "chunks of 256 windows": chunks,

@@ -111,7 +111,7 @@ def run_baselines(
         return {"rmse_mean": diagnostics.rmse(found.mean, states)}
 
     values, key = experiment.values, experiment.key(2)
-    windows = [part[: values.windows.baselines] for part in (states, observations)]
+    windows = states[: values.windows.baselines], observations[: values.windows.baselines]
     methods = baseline_methods(truth, values.observation == "linear")
     results = {name: score_baseline(key, each, *windows, score) for name, each in methods.items()}
     print_table("Baselines", results, ["rmse_mean", "stopped_short", "failed"])

@@ -60,21 +60,36 @@ def test_data_that_start_from_the_prior_keep_it():
         assert planned(model, model)[1] == (0,)
 
 
-@pytest.mark.slow
-def test_a_delay_that_only_a_wrong_parameter_called_for_is_dropped(key):
+def test_a_delay_does_not_make_up_for_a_wrong_parameter():
     def model(decay):
-        return prs.Model(
-            lambda params, x: params * x,
-            lambda params, x: x,
-            prs.priors.Normal(0.0, 10.0, (12,)),
-            prs.noise.Gaussian(0.5),
-            params=decay,
-        )
+        prior, noise = prs.priors.Normal(0.0, 10.0, (12,)), prs.noise.Gaussian(0.5)
+        return prs.Model(lambda params, x: params * x, lambda _, x: x, prior, noise, params=decay)
 
-    start = model(prs.learn(0.95, scale=0.3))
-    assert max(planned(start, model(0.6), length=8)[1]) > 0
-    observations = prs.simulate(key, model(0.6), 64, 8).observations
-    training = prs.Training(warm_start_steps=100, steps=300, calibrate_spread=False)
+    assert max(planned(model(0.95), model(0.6), length=8)[1]) > 0
+    assert planned(model(prs.learn(0.95)), model(0.6), length=8)[1] == (0,)
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_simulator_that_fails_beyond_the_window_ends_the_search(raises):
+    def guard(x):
+        if raises and np.abs(x).max() > 1e6:
+            raise OverflowError("out of range")
+        return x
+
+    def step(params, x):
+        return 2 * jax.pure_callback(guard, x, x, vmap_method="expand_dims")
+
+    prior, noise = prs.priors.Normal(0.0, 1.0, (3,)), prs.noise.Gaussian(0.5)
+    model = prs.Model(step, lambda _, x: x, prior, noise)
+    assert planned(model, model, length=5)[1] == (0,)
+
+
+@pytest.mark.slow
+def test_the_delay_follows_the_learned_values(key):
+    truth = prs.systems.lorenz96(12, spin_up=300)
+    observations = prs.simulate(key, truth, 128, 20).observations
+    start = prs.systems.lorenz96(12, prs.learn(4.0))
+    training = prs.Training(warm_start_steps=200, steps=400, calibrate_spread=False)
     smoother = prs.fit(key, start, observations, network=TINY, training=training, progress=False)
-    assert smoother.record.notes["burn_in"] == [0]
-    assert smoother.params == pytest.approx(0.6, abs=0.02)
+    assert smoother.params["forcing"] == pytest.approx(8, abs=0.3)
+    assert np.median(smoother.record.notes["burn_in"]) > 1.5 * np.median(planned(start, truth)[1])

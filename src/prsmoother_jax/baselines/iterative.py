@@ -146,7 +146,7 @@ def _analyse(
     active: jax.Array,
     local: Localization | None,
     design: _Design,
-) -> tuple[_Controls, jax.Array]:
+) -> tuple[_Controls, Any]:
     """Iterate on the `shift` observations at the end of the window. Says if that stopped short."""
     newest = slice(design.lag + 1 - design.shift, design.lag + 1)
     taper = None if local is None else taper_at(local, model, inputs[newest])

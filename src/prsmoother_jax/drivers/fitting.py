@@ -155,7 +155,7 @@ def set_up(
     source = as_observations(Expected.of(model), observations, inputs)
     model = model_for(model, source)
     records = continued(model, source)
-    data = with_burn_in(model, for_training(model, records, options.window), options)
+    data = with_burn_in(model, for_training(model, records, options.window), options, False)
     if not may_cut:
         options = dataclasses.replace(options, window=data.tiles.length)
     design = choose_family(model, family, network, data.tiles.length)

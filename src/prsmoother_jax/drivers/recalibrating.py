@@ -44,7 +44,7 @@ def recalibrate(
     options = Training(**record.notes["training"]) if record else Training()
     wanted = options.calibrate if record else False  # Only a record can hold intervals.
     options = dataclasses.replace(options, calibrate=wanted, calibrate_spread=True)
-    data = with_burn_in(smoother.model, data, options)
+    data = with_burn_in(smoother.model, data, options, True)
     earlier = record and record.notes["calibration"]
     smoother, notes = check_on_twins(
         key_seed(key), bare(smoother), data, options, earlier, progress

@@ -65,7 +65,7 @@ def lbfgs(
         return count + 1, jnp.where(due, moved[1], earlier), done, *moved
 
     zero, worst = jnp.zeros_like(point), jnp.array(jnp.inf)
-    carry = (0, worst, False, point, worst, zero, zero, jnp.ones(()), curvature.init(point))
+    carry: PyTree = (0, worst, False, point, worst, zero, zero, jnp.ones(()), curvature.init(point))
     _, _, done, point, value, gradient, *_ = jax.lax.while_loop(
         lambda carry: (carry[0] <= iterations) & ~carry[2], iterate, carry
     )

@@ -5,6 +5,8 @@ network guesses it closely enough, but one can guess the whole path. A fixed num
 steps then fits the rollout to that path. They see the guess, and never the readings.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
@@ -40,7 +42,7 @@ def shoot(
     def linearised(path: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Near `path`: the rollout of its first state, and its slopes (entry, time, entry)."""
 
-        def advance(tangents: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def advance(tangents: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
             state, following, known = row
             forecast, push = jax.linearize(
                 lambda state: model.advance(state.reshape(shape), known).ravel(), state
@@ -67,7 +69,7 @@ def shoot(
         change = move(system, held[0] - linear)
         path = linear + jnp.tensordot(change, slopes, 1)
 
-        def correct(carry: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+        def correct(carry: Any, _: None) -> tuple[Any, None]:
             best, least, trial = carry
             states = rolled(trial)
             misfit = jnp.sum((system[0] * (held[0] - states)) ** 2)

@@ -7,12 +7,15 @@ with the real ones after each of several delays, and simulations then wait as lo
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
+from prsmoother_jax.model.parameters import learned_leaves
 from prsmoother_jax.model.rollout import is_small, random_rollout
 from prsmoother_jax.model.simulation import draw_observations, draw_start
 from prsmoother_jax.records.windowing import Dataset, Windows
@@ -29,17 +32,23 @@ _DELAYS = 16  # Quantiles that stand for their distribution.
 _FEW_SENSORS = 16
 
 
-def with_burn_in(model: Model, data: Dataset, options: Training) -> Dataset:
-    """`data`, with the delays after which simulations at the model's values resemble it."""
+def with_burn_in(model: Model, data: Dataset, options: Training, settled: bool) -> Dataset:
+    """`data`, with the delays after which simulations at the model's values resemble it.
+
+    Until the learned values are `settled`, a delay could merely make up for wrong dynamics. So
+    the very first readings, which owe those nothing, must then speak against the prior too.
+    """
     if options.burn_in is not None:
         return data._replace(burn_in=(options.burn_in,))
     practises = options.simulations or options.warm_start_steps or options.rehearsals
     if model.start or model.spin_up or options.chains or not practises:
         return data._replace(burn_in=(0,))
-    return data._replace(burn_in=_find_delays(model, data.tiles))
+    return data._replace(
+        burn_in=_find_delays(model, data.tiles, settled or not learned_leaves(model))
+    )
 
 
-def _find_delays(model: Model, tiles: Windows) -> tuple[int, ...]:
+def _find_delays(model: Model, tiles: Windows, settled: bool) -> tuple[int, ...]:
     length, size = tiles.length, math.prod(model.state_shape)
     count = int(np.clip(_MOST_VALUES // (length * size), _FEWEST_WINDOWS, _MOST_WINDOWS))
     real = tiles.take(tiles.openings(count))
@@ -55,18 +64,22 @@ def _find_delays(model: Model, tiles: Windows) -> tuple[int, ...]:
     unit = length if model.columns.width else 1  # A window must stay in phase with its inputs.
     delays = np.unique(np.append(0, powers).astype(int) // unit * unit)
     observed = _flat(model, real.observations)
-    missing, features = np.isnan(observed[rows]), []
-    stretches = _Stretches(devices, model, real.inputs[rows])
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Of means over no readings.
         axes = (0, 1) if observed.shape[-1] <= _FEW_SENSORS else None
         centre, spread = np.nanmean(observed, axes), np.nanstd(observed, axes)
-        for delay in delays:
-            simulated = np.where(missing, np.nan, stretches.window(delay))
-            features.append(_features((simulated - centre) / spread))
-        fits = _log_fits(_features((observed - centre) / spread), np.stack(features))
+        features = [
+            _features((np.where(np.isnan(observed[rows]), np.nan, simulated) - centre) / spread)
+            for simulated in _delayed_readings(devices, model, real.inputs[rows], delays)
+        ]
+        if len(features) < 2:
+            return (0,)
+        terms = _log_fits(_features((observed - centre) / spread), np.stack(features))
+    opening, fits = terms[..., :2].sum(-1), terms[..., 2:].sum(-1)
+    if not (settled or _mixture(opening)[0] > opening[0].mean() + _CLEAR_GAIN / 2):
+        return (0,)
 
-    mixtures = [_mixture(fits[:reach]) for reach in range(1, len(delays) + 1)]
+    mixtures = [_mixture(fits[:reach]) for reach in range(1, len(fits) + 1)]
     scores = np.array([score for score, _ in mixtures])
     if not scores.max() > scores[0] + _CLEAR_GAIN:
         return (0,)
@@ -81,60 +94,65 @@ def _flat(model: Model, readings: np.ndarray) -> np.ndarray:
     return values.reshape(*readings.shape[:2], -1)
 
 
-class _Stretches:
-    """The readings of paths from the prior, simulated a window at a time as they are asked for."""
-
-    def __init__(self, devices: Devices, model: Model, inputs: np.ndarray) -> None:
-        self._devices, self._model, self._inputs = devices, model, inputs
-        # Fixed, since the sizes of a fit depend on the result and should not vary with its seed.
-        self._generator = np.random.default_rng(0)
-        self._states = np.zeros((len(inputs), *model.state_shape), inputs.dtype)
-        self._held, self._end = np.zeros((len(inputs), 0, math.prod(model.observation_shape))), 0
-
-    def window(self, delay: int) -> np.ndarray:
-        """(path, time, sensor). No delay may be shorter than the one before."""
-        (count, length), devices = self._inputs.shape[:2], self._devices
-        while self._end < delay + length:
-            keys, fresh = draw_key_data(self._generator, count), np.full(count, self._end == 0)
-            rows = [
-                part[devices.local_rows(count)]
-                for part in (keys, self._inputs, self._states, fresh)
-            ]
-            readings, self._states = devices.map(
-                _stretch, devices.replicate(self._model), rows, vectorize=is_small(self._model)
-            )
-            self._held = np.concatenate([self._held[:, -length:], _flat(self._model, readings)], 1)
-            self._end += length
-        return self._held[:, delay - self._end :][:, :length]
+def _delayed_readings(
+    devices: Devices, model: Model, inputs: np.ndarray, delays: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Readings (path, time, sensor) after each of the rising `delays`, while the paths last."""
+    # The sizes of a fit depend on the result, and should not vary with its seed.
+    generator, shared = np.random.default_rng(0), devices.replicate(model)
+    (count, length), end = inputs.shape[:2], 0
+    states = np.zeros((count, *model.state_shape), inputs.dtype)
+    held = np.zeros((count, 0, math.prod(model.observation_shape)))
+    for delay in delays:
+        while end < delay + length:
+            parts = (draw_key_data(generator, count), inputs, states, np.full(count, end == 0))
+            rows = [part[devices.local_rows(count)] for part in parts]
+            try:
+                readings, states = devices.map(_stretch, shared, rows, vectorize=is_small(model))
+            except (RuntimeError, ValueError):  # A solver may give up beyond the data's own span.
+                return
+            if np.isfinite(states).reshape(count, -1).all(1).mean() < 0.9:
+                return
+            held, end = np.concatenate([held[:, -length:], _flat(model, readings)], 1), end + length
+        yield held[:, delay - end :][:, :length]
 
 
 def _stretch(model: Model, row: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
     key, inputs, first, fresh = row
     keys = jax.random.split(as_key(key), 3)
-    first = jax.numpy.where(fresh, draw_start(keys[0], model, inputs[0]), first)
+    first = jnp.where(fresh, draw_start(keys[0], model, inputs[0]), first)
     path = random_rollout(keys[1], model, first, inputs[np.arange(len(inputs) + 1) % len(inputs)])
     return draw_observations(keys[2], model, path[:-1], inputs), path[-1]
 
 
 def _features(values: np.ndarray) -> np.ndarray:
-    """The level, size and pace (window, 6) of standardised readings, in each half of a window."""
-    values, columns = np.where(np.isinf(values), np.nan, values), []
+    """(window, 8) of standardised readings.
+
+    They are the level and size of the first ones, and the level, size and pace in each half.
+    """
+
+    def level(part: np.ndarray) -> np.ndarray:
+        return np.arcsinh(np.nanmean(part, (1, 2)))
+
+    def size(part: np.ndarray) -> np.ndarray:
+        return np.log(np.nanmean(part**2, (1, 2)) + 0.01)
+
+    values = np.where(np.isinf(values), np.nan, values)
+    first = np.take_along_axis(values, np.isnan(values).all(2, keepdims=True).argmin(1)[:, None], 1)
+    columns = [level(first), size(first)]
     for half in np.array_split(values, 2, 1):
-        squares = (np.nanmean(part**2, (1, 2)) for part in (half, np.diff(half, axis=1)))
-        columns += [np.arcsinh(np.nanmean(half, (1, 2))), *(np.log(s + 0.01) for s in squares)]
+        columns += [level(half), size(half), size(np.diff(half, axis=1))]
     return np.stack(columns, 1)
 
 
 def _log_fits(real: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """The log-density (delay, window) of `real` features, given `simulated` (delay, path, 6).
+    """The log-densities (delay, window, k) of `real` features, given `simulated` (delay, path, k).
 
-    Its tails are heavy, so that no one feature decides while the parameters are still wrong.
+    Their tails are heavy, so that no one feature decides while the parameters are still wrong.
     """
     centre, spread = np.nanmean(simulated, 1)[:, None], np.nanstd(simulated, 1)[:, None] + 1e-3
     terms = -2.5 * np.log1p(((real - centre) / spread) ** 2 / 4) - np.log(spread)
-    fits = np.where(np.isnan(terms[0]), 0, terms).sum(-1)
-    sound = np.isfinite(simulated).any(-1).mean(1) >= 0.9 * np.isfinite(simulated[0]).any(-1).mean()
-    return np.where(sound[:, None] & ~np.isnan(fits), fits, -np.inf)
+    return np.where(np.isfinite(terms).all(0), terms, 0)
 
 
 def _mixture(fits: np.ndarray) -> tuple[float, np.ndarray]:

@@ -131,7 +131,7 @@ def train(
                 state, calibration = _calibrated(seed, trainer, state)
                 notes |= {"calibration": calibration, "calibration_tried": True}
             if _is_due(steps) and learned_leaves(model) and not options.chains:
-                found = with_burn_in(trainer.smoother(state).model, data, options)
+                found = with_burn_in(trainer.smoother(state).model, data, options, overdue)
                 notes["burn_in"] = list(found.burn_in)  # It moves with the learned values.
             history.append(_log_entry(seed, trainer, state, steps, logged, watched))
             history[-1]["seconds"] = round(time.monotonic() - started, 1)
