@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 import prsmoother_jax as prs
 
+_STEPS = {"noisy_flow": 500, "noisy_gauss": 200}
 _PAPER_BUDGETS = {  # Batch size and epochs.
     "flow": (288, 4),
     "noisy_flow": (96, 1),
@@ -65,7 +66,7 @@ def get_defaults(config: ConfigDict) -> dict[str, Any]:
     """The budget, which depends on the family but not on the number of windows."""
     if config.preset == "tuned" and config.family != "flow":
         # They are compared as the paper's are, with the spread that the ELBO gives them.
-        training = {"steps": 500 if config.family == "noisy_flow" else 300, "rehearsals": 1}
+        training = {"steps": _STEPS.get(config.family, 300), "rehearsals": 1}
         training |= {"calibrate": False, "calibrate_spread": False}
         changes = training | {"parameter_rate": 0.15, "averaging": 0.2}
         return {"windows.refined": 0} | {f"training.{k}": v for k, v in changes.items()}

@@ -51,12 +51,8 @@ def _plan() -> dict[str, Entry]:
     for family in list(paper.KOLMOGOROV_REALISTIC)[1:5]:
         plan[f"{realistic}-{family}"] = Entry(realistic, {"family": family})
     plan[f"{realistic}-baselines"] = Entry(realistic, {}, baselines=True)
-    # The budget of the other families.
-    changes = {"rehearsals": 1, "parameter_rate": 0.15, "averaging": 0.2}
-    changes |= {"calibrate": False, "calibrate_spread": False}
-    brief = _steps(50, 300) | {f"training.{name}": value for name, value in changes.items()}
-    plan[f"{realistic}-brief"] = Entry(realistic, brief)
-    plan[f"{realistic}-no_moments"] = Entry(realistic, brief | {"training.bias_moments": 0.0})
+    unmatched = {"family": "gauss", "training.bias_moments": 0.0}
+    plan[f"{realistic}-gauss_without_moments"] = Entry(realistic, unmatched)
     plan[f"{realistic}-288_windows"] = Entry(
         realistic, {"windows.train": 288, "training.steps": 400}
     )

@@ -169,7 +169,7 @@ def _intervals(metrics: Metrics) -> str:
 def _realistic(metrics: Metrics) -> str:
     classical = metrics.get("kolmogorov_realistic-baselines", {}).get("methods", {})
     rows = []
-    for name in (*list(paper.KOLMOGOROV_REALISTIC)[1:], "brief", "no_moments", "288_windows"):
+    for name in (*list(paper.KOLMOGOROV_REALISTIC)[1:], "gauss_without_moments", "288_windows"):
         found = metrics.get(f"kolmogorov_realistic-{name}")
         if name in classical:
             found = classical[name] | {"rmse_sample_rows": classical[name].get("rmse_mean_rows")}

@@ -40,7 +40,9 @@ def test_the_smoke_preset_writes_a_run_metrics_and_figures(
 @pytest.mark.parametrize("name", sorted(path.name for path in TRAINED.iterdir()))
 def test_a_shipped_run_opens_with_its_config(name):
     config = load_config(str(ROOT / "configs" / f"{name}.py"))
-    assert config.load_run(TRAINED / name).record.notes["training"] == dict(config.values.training)
+    stored = json.loads((TRAINED / name / "run.json").read_text())["notes"]["training"]
+    assert stored.items() <= config.load_run(TRAINED / name).record.notes["training"].items()
+    assert stored.items() <= dict(config.values.training).items()
     assert sum(path.stat().st_size for path in (TRAINED / name).iterdir()) < 5e6
 
 

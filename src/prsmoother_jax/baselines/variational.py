@@ -124,7 +124,8 @@ def _solve(
 
         if design.optimizer == "adam":
             controls = minimize.adam(cost, controls, min(design.iterations, _ADAM_STEPS))
-        gain = _LEAST_GAIN * jnp.sum(~jnp.isnan(visible))
+        # An early stage only gives the next its start.
+        gain = _LEAST_GAIN * jnp.sum(~jnp.isnan(visible)) * jnp.where(share < 1, 100, 1)
         found = minimize.lbfgs(cost, controls, design.iterations, least_gain=gain)
         return found.point, (found.cost, found.converged)
 
