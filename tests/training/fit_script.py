@@ -19,7 +19,7 @@ from support import TINY, decay_model  # noqa: E402
 
 import prsmoother_jax as prs  # noqa: E402
 from prsmoother_jax.records.windowing import Windows  # noqa: E402
-from prsmoother_jax.training import twins  # noqa: E402
+from prsmoother_jax.training import burn_in, twins  # noqa: E402
 from prsmoother_jax.training.rounds import Trainer  # noqa: E402
 
 run_round, take, largest = Trainer.run, Windows.take, [0]
@@ -34,8 +34,9 @@ def dying(self, generator, state, steps, frozen):
 
 
 def counting(self, indices):
-    # Every host reads the few hundred windows that lend their gaps to the calibration.
-    if len(self) > 16 and sys._getframe(1).f_globals["__name__"] != twins.__name__:
+    # Every host reads the few hundred windows that lend their gaps to those simulations.
+    caller = sys._getframe(1).f_globals["__name__"]
+    if len(self) > 16 and caller not in (twins.__name__, burn_in.__name__):
         largest[0] = max(largest[0], len(indices))
     return take(self, indices)
 

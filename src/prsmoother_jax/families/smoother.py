@@ -14,7 +14,7 @@ from prsmoother_jax.families.family import Family
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise import Gaussian
 from prsmoother_jax.model.parameters import float_type, learned_leaves, resolve
-from prsmoother_jax.model.pytrees import PyTree, is_concrete, pytree, replace, static
+from prsmoother_jax.model.pytrees import PyTree, pytree, replace, static
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window
 from prsmoother_jax.networks.interface import Scaling
@@ -118,10 +118,14 @@ def with_slack(smoother: Smoother, model: Model) -> Model:
 
 
 def new_smoother(
-    key: jax.Array, model: Model, family: Family, scaling: Scaling, slack: float | None = None
+    key: jax.Array,
+    model: Model,
+    family: Family,
+    scaling: Scaling,
+    slack: float | None = None,
+    effort: str = "full",
 ) -> Smoother:
-    """An untrained smoother. `slack` is where that starts, in the state's units."""
-    effort = "least" if is_concrete((key, model)) else "full"
+    """An untrained smoother. `slack` starts in the state's units; `effort` is the compiler's."""
     weights = compiled(initial_weights, effort, 3)(key, model, scaling, family)
     if family.corrects and not model.noisy:
         relative = 0.1 if family.name == "mean_field" else 0.03

@@ -64,7 +64,7 @@ def prepare(
     if options.warm_start_steps and options.steps:
         check_gradients(model, pool.states, pool.inputs)
     scaling = choose_scaling(model, statistics, pool.states, inputs)
-    smoother = new_smoother(key, model, family, scaling, options.slack)
+    smoother = new_smoother(key, model, family, scaling, options.slack, "least")
 
     tree = {"weights": smoother.weights, "free": free_values(model)}
     packing = Packing.of(tree)
