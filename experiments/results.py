@@ -90,13 +90,8 @@ def _means(metrics: Metrics) -> str:
     return _table(["", *paper.L96_CASES], rows)
 
 
-_HONESTY = {
-    "mean RMSE": "rmse_mean",
-    "CRPS": "crps",
-    "90% cover": "coverage_90",
-    "50% cover": "coverage_50",
-    "spread / error": "spread_over_error",
-}
+_LEADING = {"mean RMSE": "rmse_mean", "CRPS": "crps", "90% cover": "coverage_90"}
+_HONESTY = _LEADING | {"50% cover": "coverage_50", "spread / error": "spread_over_error"}
 
 
 def _honesty(metrics: Metrics, names: dict[str, str], further: dict[str, str]) -> str:
@@ -112,11 +107,11 @@ def _honesty(metrics: Metrics, names: dict[str, str], further: dict[str, str]) -
 def _other_families(metrics: Metrics) -> str:
     def row(case: str, family: str) -> list[str]:
         found = metrics.get(f"{case}-{family}", {})
-        cells = [_cell(found, score) for score in list(_HONESTY.values())[:3]]
+        cells = [_cell(found, score) for score in _LEADING.values()]
         return [f"{case}, `{family}`", *cells, _minutes(found, "core_seconds")]
 
     rows = (row(case, family) for case in paper.L96_CASES for family in OTHER_L96_FAMILIES)
-    return _table(["", *list(_HONESTY)[:3], "core-minutes"], rows)
+    return _table(["", *_LEADING, "core-minutes"], rows)
 
 
 def _minutes(found: dict[str, Any], name: str) -> str:
@@ -131,7 +126,7 @@ def _variants(metrics: Metrics) -> str:
         "nonlinear-elbo_alone": "that budget on the ELBO alone, uncalibrated",
         "nonlinear_noisy-forcing": "`nonlinear_noisy`, forcing unknown from 5 (truth 8)",
     }
-    scores = ("rmse_mean", "crps", "coverage_90", "rmse_sample", "log_sigma_q", "forcing")
+    scores = (*_LEADING.values(), "rmse_sample", "log_sigma_q", "forcing")
     rows = [
         [label, *(_cell(metrics.get(name), s) for s in scores)] for name, label in labels.items()
     ]
@@ -140,7 +135,7 @@ def _variants(metrics: Metrics) -> str:
         columns = [[found[score] for found in seeds] for score in scores[:-1]]
         spread = [f"{number(np.mean(c))} ± {np.std(c, ddof=1):.2g}" for c in columns]
         rows.insert(3, ["mean and deviation of the three", *spread, "-"])
-    header = ["", *list(_HONESTY)[:3], "sample RMSE", "ln σ_Q", "forcing"]  # noqa: RUF001
+    header = ["", *_LEADING, "sample RMSE", "ln σ_Q", "forcing"]  # noqa: RUF001
     return _table(header, rows)
 
 
@@ -175,9 +170,9 @@ def _realistic(metrics: Metrics) -> str:
             found = classical[name] | {"rmse_sample_rows": classical[name].get("rmse_mean_rows")}
         theirs = paper.KOLMOGOROV_REALISTIC.get(name, {})
         cells = [_cell(found, score, theirs.get(score)) for score in paper.KOLMOGOROV_SCORES]
-        honesty = [_cell(found, score) for score in list(_HONESTY.values())[:3]]
+        honesty = [_cell(found, score) for score in _LEADING.values()]
         rows.append([name + _troubles(found), *cells, *honesty])
-    return _table([*_KOLMOGOROV_HEADER, *list(_HONESTY)[:3]], rows)
+    return _table([*_KOLMOGOROV_HEADER, *_LEADING], rows)
 
 
 def _costs(metrics: Metrics) -> str:

@@ -6,7 +6,6 @@ import xarray as xr
 from support import Linear, decay_model
 
 import prsmoother_jax as prs
-from prsmoother_jax.records import from_variables
 from prsmoother_jax.records.observations import Expected
 from prsmoother_jax.records.sources import as_observations
 from prsmoother_jax.records.windowing import for_training
@@ -128,7 +127,7 @@ def test_netcdf_codings_orders_and_inexact_times(tmp_path, coding, form):
 
 
 def test_a_large_stack_is_streamed_in_any_dimension_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(from_variables, "MAX_VALUES", 8)
+    monkeypatch.setattr("prsmoother_jax.records.limits.LARGE_STACK_VALUES", 4)
     stack = np.arange(30.0).reshape(3, 5, 2)
     stack[2, 0, 0] = np.inf
     xr.DataArray(stack, dims=("window", "time", "sensor"), name="y").T.to_netcdf(

@@ -6,7 +6,7 @@ import pytest
 from support import TINY, decay_model
 
 import prsmoother_jax as prs
-from prsmoother_jax.records import limits, sources
+from prsmoother_jax.records import limits
 from prsmoother_jax.training.feed import read_ahead
 
 MODEL = decay_model()
@@ -26,8 +26,7 @@ class Lazy:
 @pytest.fixture
 def numbered(monkeypatch):
     """A stack that counts as large, with each window's number as its values."""
-    for module in (limits, sources):
-        monkeypatch.setattr(module, "MAX_VALUES", 1000)
+    monkeypatch.setattr(limits, "LARGE_STACK_VALUES", 500)
     return np.arange(4096, dtype=np.float32)[:, None, None] + np.zeros((3, 2), np.float32)
 
 

@@ -16,7 +16,7 @@ from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.rollout import shocked_rollout
 from prsmoother_jax.networks.interface import Shot
 
-_CORRECTIONS = 3  # After each linearisation. They reuse it, and so cost one rollout each.
+_CORRECTIONS = 3  # After the last linearisation. They reuse it, and so cost one rollout each.
 _MOST_GROWTH = 1e3  # Beyond this a step counts for less, or float32 would lose the others.
 
 
@@ -63,27 +63,26 @@ def shoot(
         weights, design, root = system
         return jnp.nan_to_num(cho_solve((root, True), design @ (weights * gaps).ravel()))
 
-    def improve(path: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def improve(path: jax.Array, _: None) -> tuple[jax.Array, Any]:
         linear, slopes = linearised(path)
         system = normal_equations(slopes, held[1])
-        change = move(system, held[0] - linear)
-        path = linear + jnp.tensordot(change, slopes, 1)
+        return linear + jnp.tensordot(move(system, held[0] - linear), slopes, 1), (slopes, system)
 
-        def correct(carry: Any, _: None) -> tuple[Any, None]:
-            best, least, trial = carry
-            states = rolled(trial)
-            misfit = jnp.sum((system[0] * (held[0] - states)) ** 2)
-            onward = trial + unit * move(system, held[0] - states)
-            # A step that went too far is halved.
-            kept = (best, least, (best[0] + trial) / 2)
-            better = zip((states, misfit, onward), kept, strict=True)
-            return tuple(jnp.where(misfit < least, *pair) for pair in better), None
+    path, each_pass = jax.lax.scan(improve, held[0], length=passes)
+    slopes, held_system = jax.tree.map(lambda part: part[-1], each_pass)
 
-        carry = (path, jnp.array(jnp.inf, path.dtype), path[0])
-        best = jax.lax.scan(correct, carry, length=1 + _CORRECTIONS)[0][0]
-        return path, (best, slopes)
+    def correct(carry: Any, _: None) -> tuple[Any, None]:
+        best, least, trial = carry
+        states = rolled(trial)
+        misfit = jnp.sum((held_system[0] * (held[0] - states)) ** 2)
+        onward = trial + unit * move(held_system, held[0] - states)
+        # A step that went too far is halved.
+        kept = (best, least, (best[0] + trial) / 2)
+        better = zip((states, misfit, onward), kept, strict=True)
+        return tuple(jnp.where(misfit < least, *pair) for pair in better), None
 
-    best, slopes = (part[-1] for part in jax.lax.scan(improve, held[0], length=passes)[1])
+    carry = (path, jnp.array(jnp.inf, path.dtype), path[0])
+    best = jax.lax.scan(correct, carry, length=1 + _CORRECTIONS)[0][0]
     # At the fit one more step is nil, and its slope is that of the whole solution.
     system = normal_equations(slopes, spread)
     last = unit * move(system, target - best)

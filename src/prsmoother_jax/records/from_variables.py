@@ -14,7 +14,7 @@ from prsmoother_jax.records.coordinates import coordinates_of, labels_in, sensor
 from prsmoother_jax.records.dates import decode_dates
 from prsmoother_jax.records.dimensions import axis_order, is_time, is_window, long_dims
 from prsmoother_jax.records.from_tables import from_tables
-from prsmoother_jax.records.limits import MAX_VALUES, check_record_size
+from prsmoother_jax.records.limits import check_record_size, is_large_stack
 from prsmoother_jax.records.options import ReadOptions, Wanted, option
 from prsmoother_jax.records.screening import without_flagged, without_sentinels
 from prsmoother_jax.records.tables import Column, Notes, Readings, Table, Variable
@@ -129,7 +129,7 @@ def _from_array(
     notes.layout = f"the variable {name!r}, as ({', '.join(dims)}) = {stored.shape}"
     labels = sensor_labels(variables, axes[0], wanted) if len(axes) == 1 else []
     picked, sensors = _pick(name, labels, wanted, options, notes)
-    large = stacked and math.prod(stored.shape) > MAX_VALUES // 2
+    large = stacked and is_large_stack(stored.shape)
     twins = [n for n, v in variables.items() if n != name and set(v.dims) == set(variable.dims)]
     judges = [judge for judge in judges if judge in twins and (options.good_flags or not large)]
     on_disk = large and picked == slice(None) and not judges

@@ -1,14 +1,22 @@
 """Size limits. Below them, time and memory grow linearly with the data."""
 
+import math
+
 from prsmoother_jax.errors import InputError
 
 MAX_STEPS = 2_000_000  # In one record, gaps included.
 MAX_VALUES = 2**28  # Held in memory at once: one record, or one NPZ array.
+LARGE_STACK_VALUES = MAX_VALUES // 2
 MAX_SAMPLE_VALUES = 2**29  # Samples times steps times state size, for one record.
 MAX_TABLE_BYTES = 2**27  # Text or a spreadsheet, and anything compressed, once it is unpacked.
 MAX_TABLE_CELLS = 2**24
 MAX_TABLE_COLUMNS = 2**16
 _PREAMBLE = 1000  # Rows above a table.
+
+
+def is_large_stack(shape: tuple[int, ...]) -> bool:
+    """Whether a stack of `shape` is left where it is, and read as it is needed."""
+    return math.prod(shape) > LARGE_STACK_VALUES
 
 
 def check_record_size(steps: int, values_per_step: int) -> None:

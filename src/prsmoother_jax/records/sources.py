@@ -1,7 +1,6 @@
 """From whatever a user holds, a file or a Python object, to `Observations`."""
 
 import dataclasses
-import math
 import os
 import warnings
 from typing import Any
@@ -13,7 +12,7 @@ from prsmoother_jax.errors import InputError, TrustWarning
 from prsmoother_jax.model.window import as_array
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.dates import is_dated
-from prsmoother_jax.records.limits import MAX_VALUES
+from prsmoother_jax.records.limits import is_large_stack
 from prsmoother_jax.records.names import match_names
 from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.readers.objects import as_cells
@@ -53,7 +52,7 @@ def _is_lazy(data: Any) -> bool:
     """Whether it is a memory map, or another large array that is not NumPy's, such as HDF5's."""
     sliced = hasattr(data, "shape") and hasattr(data, "__getitem__")
     foreign = sliced and not isinstance(data, np.ndarray | jax.Array)
-    return isinstance(data, np.memmap) or (foreign and math.prod(data.shape) > MAX_VALUES // 2)
+    return isinstance(data, np.memmap) or (foreign and is_large_stack(data.shape))
 
 
 def as_times(times: Any) -> np.ndarray:

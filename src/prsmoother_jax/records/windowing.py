@@ -10,7 +10,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.window import Window, as_array, check_support
-from prsmoother_jax.records import limits
+from prsmoother_jax.records.limits import is_large_stack
 from prsmoother_jax.records.observations import Observations
 
 _WHOLE_RECORD, _DEFAULT_WINDOW = 128, 64
@@ -42,10 +42,6 @@ class Windows:
     def __len__(self) -> int:
         return len(self.records)
 
-    def openings(self, most: int) -> np.ndarray:
-        """The first few windows that open a record."""
-        return np.flatnonzero(self.starts == 0)[:most]
-
     @property
     def streamed(self) -> bool:
         """Whether the values are read, and checked, only as they are taken."""
@@ -59,10 +55,8 @@ class Windows:
         """
         if self.source.form != "stack":
             return False
-        count, *shape = self.source.values.shape
-        return count * math.prod(shape) > limits.MAX_VALUES // 2 and (
-            math.prod(shape) < _LARGE_WINDOW
-        )
+        shape = self.source.values.shape
+        return is_large_stack(shape) and math.prod(shape[1:]) < _LARGE_WINDOW
 
     def take(self, indices: np.ndarray) -> Window:
         """A batch of NumPy arrays."""

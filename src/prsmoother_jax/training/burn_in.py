@@ -16,11 +16,12 @@ import numpy as np
 from prsmoother_jax.execution.devices import Devices, as_key, draw_key_data
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import learned_leaves
-from prsmoother_jax.model.rollout import is_small, random_rollout
 from prsmoother_jax.model.simulation import draw_observations, draw_start
-from prsmoother_jax.records.windowing import Dataset, Windows
+from prsmoother_jax.records.windowing import Dataset
 from prsmoother_jax.training.cost import simulator_cost
+from prsmoother_jax.training.data import additive
 from prsmoother_jax.training.options import Training
+from prsmoother_jax.training.simulations import Simulator, stretch
 
 _FEWEST_WINDOWS, _MOST_WINDOWS, _MOST_VALUES = 8, 128, 2**22
 _USUAL_COST, _MOST_COST = 1.0, 15.0  # Of one search, in the units of `cost`.
@@ -43,34 +44,38 @@ def with_burn_in(model: Model, data: Dataset, options: Training, settled: bool) 
     practises = options.simulations or options.warm_start_steps or options.rehearsals
     if model.start or model.spin_up or options.chains or not practises:
         return data._replace(burn_in=(0,))
-    return data._replace(
-        burn_in=_find_delays(model, data.tiles, settled or not learned_leaves(model))
-    )
+    simulator = Simulator(Devices.for_batch(), data, options)
+    delays = _find_delays(model, simulator, settled or not learned_leaves(model))
+    return data._replace(burn_in=delays)
 
 
-def _find_delays(model: Model, tiles: Windows, settled: bool) -> tuple[int, ...]:
+def _find_delays(model: Model, simulator: Simulator, settled: bool) -> tuple[int, ...]:
+    tiles = simulator.data.tiles
     length, size = tiles.length, math.prod(model.state_shape)
     count = int(np.clip(_MOST_VALUES // (length * size), _FEWEST_WINDOWS, _MOST_WINDOWS))
-    real = tiles.take(tiles.openings(count))
+    openings = np.flatnonzero(tiles.starts == 0)[:count]
+    if len(openings) < _FEWEST_WINDOWS:
+        return (0,)
     horizon, cost = max(_HORIZON_WINDOWS * length, _HORIZON_STEPS), simulator_cost(model)
     horizon = min(horizon, int(_MOST_COST / (_FEWEST_WINDOWS * cost)) - length)
-    if len(real.inputs) < _FEWEST_WINDOWS or horizon < length:
+    if horizon < length:
         return (0,)
-    devices = Devices.for_batch()
+    real = tiles.take(openings)
     paths = np.clip(_USUAL_COST / (cost * (horizon + length)), _FEWEST_WINDOWS, count)
-    rows = np.arange(-(-int(paths) // devices.count) * devices.count) % len(real.inputs)
+    rows = np.arange(simulator.round_up(int(paths))) % len(openings)
 
     powers = _GROWTH ** np.arange(math.ceil(math.log(horizon + 1, _GROWTH)))
     unit = length if model.columns.width else 1  # A window must stay in phase with its inputs.
     delays = np.unique(np.append(0, powers).astype(int) // unit * unit)
     observed = _flat(model, real.observations)
+    missing = np.isnan(observed[rows])
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Of means over no readings.
         axes = (0, 1) if observed.shape[-1] <= _FEW_SENSORS else None
         centre, spread = np.nanmean(observed, axes), np.nanstd(observed, axes)
         features = [
-            _features((np.where(np.isnan(observed[rows]), np.nan, simulated) - centre) / spread)
-            for simulated in _delayed_readings(devices, model, real.inputs[rows], delays)
+            _features((np.where(missing, np.nan, simulated) - centre) / spread)
+            for simulated in _delayed_readings(simulator, model, real.inputs[rows], delays)
         ]
         if len(features) < 2:
             return (0,)
@@ -90,25 +95,24 @@ def _find_delays(model: Model, tiles: Windows, settled: bool) -> tuple[int, ...]
 
 def _flat(model: Model, readings: np.ndarray) -> np.ndarray:
     """(window, time, sensor), in the space where the noise is additive."""
-    values = np.asarray(model.observation_noise.transform(readings), float)
+    values = np.asarray(additive(model, readings), float)
     return values.reshape(*readings.shape[:2], -1)
 
 
 def _delayed_readings(
-    devices: Devices, model: Model, inputs: np.ndarray, delays: np.ndarray
+    simulator: Simulator, model: Model, inputs: np.ndarray, delays: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Readings (path, time, sensor) after each of the rising `delays`, while the paths last."""
     # The sizes of a fit depend on the result, and should not vary with its seed.
-    generator, shared = np.random.default_rng(0), devices.replicate(model)
+    generator = np.random.default_rng(0)
     (count, length), end = inputs.shape[:2], 0
     states = np.zeros((count, *model.state_shape), inputs.dtype)
     held = np.zeros((count, 0, math.prod(model.observation_shape)))
     for delay in delays:
         while end < delay + length:
-            parts = (draw_key_data(generator, count), inputs, states, np.full(count, end == 0))
-            rows = [part[devices.local_rows(count)] for part in parts]
+            rows = (draw_key_data(generator, count), inputs, states, np.full(count, end == 0))
             try:
-                readings, states = devices.map(_stretch, shared, rows, vectorize=is_small(model))
+                readings, states = simulator.map(_read_stretch, model, rows)
             except (RuntimeError, ValueError):  # A solver may give up beyond the data's own span.
                 return
             if np.isfinite(states).reshape(count, -1).all(1).mean() < 0.9:
@@ -117,11 +121,11 @@ def _delayed_readings(
         yield held[:, delay - end :][:, :length]
 
 
-def _stretch(model: Model, row: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _read_stretch(model: Model, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     key, inputs, first, fresh = row
     keys = jax.random.split(as_key(key), 3)
     first = jnp.where(fresh, draw_start(keys[0], model, inputs[0]), first)
-    path = random_rollout(keys[1], model, first, inputs[np.arange(len(inputs) + 1) % len(inputs)])
+    path = stretch(keys[1], model, first, inputs)
     return draw_observations(keys[2], model, path[:-1], inputs), path[-1]
 
 

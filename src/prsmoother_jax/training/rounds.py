@@ -88,7 +88,8 @@ class Trainer:
         plan = self._plan(steps, pool, frozen)
         for step, batches in zip(plan, self._batches(generator, plan), strict=True):
             state, value = self._step(state, step, batches)
-            logged += [value] * (step.use_elbo == use_elbo)
+            if step.use_elbo == use_elbo:  # Rehearsals are not logged.
+                logged.append(value)
         return state, np.array(to_host(logged)) * (2 if use_elbo and options.simulations else 1)
 
     def _plan(self, steps: Round, pool: Pool | None, frozen: bool) -> list[_Step]:
@@ -98,8 +99,9 @@ class Trainer:
             rates = self._rates(steps, options.rate_factor(step, steps.total), frozen, debias)
             used = pool if options.simulations or not use_elbo else None
             plan.append(_Step(used, use_elbo, rates, -float(debias)))
-            rehearsal = _Step(pool, False, self._only_networks(rates["encoder"], rates["heads"]), 0)
-            plan += [rehearsal] * (options.rehearsals if use_elbo else 0)
+            if use_elbo and options.rehearsals:
+                networks = self._only_networks(rates["encoder"], rates["heads"])
+                plan += [_Step(pool, False, networks, 0)] * options.rehearsals
         return plan
 
     def _batches(self, generator: np.random.Generator, plan: list[_Step]) -> Iterator[list[Batch]]:

@@ -46,7 +46,7 @@ class Simulator(NamedTuple):
         count = self.round_up(self.options.chains)
         inputs = self.data.training.take(np.zeros(1, int)).inputs.repeat(count, 0)
         rows = (draw_key_data(generator, count), inputs, self._burn_in(generator, count))
-        return self._map(_start, model, rows, any(self.data.burn_in))
+        return self.map(_start, model, rows, any(self.data.burn_in))
 
     def draw(
         self, generator: np.random.Generator, model: Model, chains: np.ndarray | None
@@ -70,9 +70,9 @@ class Simulator(NamedTuple):
             lead = min(max(lead, 0), 3 * windows.length)
             delay = generator.integers(lead + 1, size=count) * (0 if interior is None else interior)
             rows = (keys, inputs, delay + self._burn_in(generator, count))
-            states, means = self._map(_fresh, model, rows, bool(lead) or any(self.data.burn_in))
+            states, means = self.map(_fresh, model, rows, bool(lead) or any(self.data.burn_in))
         else:
-            states, means, ends = self._map(_continued, model, (keys, inputs, chains))
+            states, means, ends = self.map(_continued, model, (keys, inputs, chains))
             alive = np.isfinite(ends).reshape(count, -1).all(1)
             chains = np.where(alive.reshape(-1, *[1] * (ends.ndim - 1)), ends, chains)
 
@@ -101,7 +101,8 @@ class Simulator(NamedTuple):
         """To a whole number for each device."""
         return -(-count // self.devices.count) * self.devices.count
 
-    def _map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:
+    def map(self, function: Any, model: Model, rows: tuple[np.ndarray, ...], *options: int) -> Any:
+        """`function(model, row, *options)` for each of `rows`, which every host holds whole."""
         mine = self.devices.local_rows(len(rows[0]))
         local = tuple(part[mine] for part in rows)
         shared = self.devices.replicate(model)
@@ -122,18 +123,22 @@ def _start(model: Model, row: tuple[jax.Array, ...], waits: bool) -> jax.Array:
     return _later(later_key, model, first, inputs, delay) if waits else first
 
 
+def stretch(key: jax.Array, model: Model, first: jax.Array, inputs: jax.Array) -> jax.Array:
+    """A window's states from `first`, and the one that begins the next: (time + 1, *state)."""
+    return random_rollout(key, model, first, inputs[np.arange(len(inputs) + 1) % len(inputs)])
+
+
 def _later(
     key: jax.Array, model: Model, first: jax.Array, inputs: jax.Array, delay: jax.Array
 ) -> jax.Array:
     """The state `delay` steps after `first`, under a window's `inputs` over and over."""
     length = len(inputs)
-    repeated = inputs[np.arange(length + 1) % length]
 
-    def stretch(number: jax.Array, state: jax.Array) -> jax.Array:
-        path = random_rollout(jax.random.fold_in(key, number), model, state, repeated)
+    def advance(number: jax.Array, state: jax.Array) -> jax.Array:
+        path = stretch(jax.random.fold_in(key, number), model, state, inputs)
         return path[jnp.minimum(delay - number * length, length)]
 
-    return jax.lax.fori_loop(0, -(-delay // length), stretch, first)
+    return jax.lax.fori_loop(0, -(-delay // length), advance, first)
 
 
 def _mean_observation(model: Model, windows: jax.Array, inputs: jax.Array) -> jax.Array:
