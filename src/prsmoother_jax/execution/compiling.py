@@ -8,7 +8,7 @@ import jax
 
 from prsmoother_jax.execution.runtime import knows_flags
 
-# The older emitters save a third of the wait. For training their code is as fast.
+# The older emitters save up to a third of the wait. For training their code is as fast.
 _PLAIN = {"xla_cpu_use_fusion_emitters": False}
 _EFFORTS: dict[str, Any] = {
     "full": None,
