@@ -8,6 +8,7 @@ from support import Linear, decay_model, hard_cases
 
 import prsmoother_jax as prs
 from prsmoother_jax import baselines
+from prsmoother_jax.baselines.particle_blocks import block_shape
 
 MEMBERS = 3000
 SAMPLING = 8 / np.sqrt(MEMBERS)  # In posterior deviations: the gain is itself estimated.
@@ -74,6 +75,16 @@ def test_a_hundred_sigma_outlier(key, method, smooths, tolerance):
     mean, std, _ = (system.posterior if smooths else system.filtered)(observations, inputs)
     found = method(key, system.model(), observations, inputs=inputs)
     assert np.abs((found.mean - mean) / std).max() < 100 * tolerance  # The gain's error, magnified.
+
+
+def test_particles_in_several_uneven_blocks(key):
+    system, observations, inputs = hard_cases()["complete"]
+    count, model = 300_001, system.model()
+    blocks, width = block_shape(count, model.state_shape[0])
+    assert blocks > 1
+    assert blocks * width > count
+    found = baselines.particle_filter(key, model, observations, inputs=inputs, particles=count)
+    assert_matches(found, system.filtered(observations, inputs), SAMPLING / 2)
 
 
 def precise_record(steps=1000):

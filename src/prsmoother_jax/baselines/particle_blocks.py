@@ -1,11 +1,11 @@
-"""Particles stored as (block, d, particle), so that a block stays in cache and vectorises."""
+"""Particles stored as (block, d, particle), so that a block is small and vectorises."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-_BLOCK_VALUES = 16384
+_BLOCK_VALUES = 2**18  # Any smaller, and XLA no longer splits a block's operations over the cores.
 
 
 def block_shape(count: int, size: int) -> tuple[int, int]:

@@ -33,7 +33,7 @@ def as_array(values: Any, what: str = "observations") -> np.ndarray:
             raise TypeError(f"they have type {np.asarray(values).dtype}")
         with np.errstate(over="ignore"):
             if np.ma.isMaskedArray(values):
-                values = np.ma.filled(values.astype(float_type()), np.nan)
+                values = np.ma.filled(values.astype(float_type(), copy=False), np.nan)
             array = np.asarray(values, dtype=float_type())
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of real numbers: {error}") from error

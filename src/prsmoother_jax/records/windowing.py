@@ -80,8 +80,12 @@ class Windows:
 
     def _read(self, records: np.ndarray) -> np.ndarray:
         """Each of `records` whole, with one read for each run of neighbours."""
-        runs = np.split(records, np.flatnonzero(np.diff(records) != 1) + 1)
-        return np.concatenate([self._checked(int(run[0]), int(run[-1]) + 1) for run in runs])
+        # Filling one array lets each run reuse the last one's memory. Fresh pages cost the most.
+        values = np.empty((len(records), *self.source.values.shape[1:]), float_type())
+        breaks = np.flatnonzero(np.diff(records) != 1) + 1
+        for run, rows in zip(np.split(records, breaks), np.split(values, breaks), strict=True):
+            rows[:] = self._checked(int(run[0]), int(run[-1]) + 1)
+        return values
 
     def _checked(self, start: int, stop: int, steps: slice = slice(None)) -> np.ndarray:
         source = self.source
