@@ -56,7 +56,8 @@ def diverged(symptom: str) -> FitError:
     return FitError(
         f"training diverged: {symptom}. Lower the learning rates, lengthen the warm start, shorten "
         "the window or the integrator's step, and check that step and observe have finite "
-        "gradients. The last good checkpoint is kept"
+        "gradients. If the simulator blows up on a state below zero, name that state in "
+        "Model(positive=...). The last good checkpoint is kept"
     )
 
 
