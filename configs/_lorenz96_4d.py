@@ -22,7 +22,8 @@ def base_config(
     config.samples = 1000
     config.reference_particles = 16_384
     config.other_families = ("gauss", "mean_field")
-    config.other_budget = 0.1  # The share of the steps that the other families get.
+    # The share of the steps that the other families get. Longer windows take them longer to fit.
+    config.other_budget = 0.1 if length == 1 else 0.4
     config.network = network
     # The ELBO alone drops modes, so simulations keep most of the weight.
     config.training = {
