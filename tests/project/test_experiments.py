@@ -40,11 +40,7 @@ def test_the_smoke_preset_writes_a_run_metrics_and_figures(
 @pytest.mark.parametrize("name", sorted(path.name for path in TRAINED.iterdir()))
 def test_a_shipped_run_opens_with_its_config(name):
     config = load_config(str(ROOT / "configs" / f"{name}.py"))
-    expected = dict(config.values.training)
-    if name == "l96_4d_1step":  # It was trained on the prior, before there was an option to say so.
-        assert expected["burn_in"] == 0
-        expected["burn_in"] = None
-    assert config.load_run(TRAINED / name).record.notes["training"] == expected
+    assert config.load_run(TRAINED / name).record.notes["training"] == dict(config.values.training)
     assert sum(path.stat().st_size for path in (TRAINED / name).iterdir()) < 5e6
 
 
