@@ -131,7 +131,7 @@ def _variants(metrics: Metrics) -> str:
         [label, *(_cell(metrics.get(name), s) for s in scores)] for name, label in labels.items()
     ]
     seeds = [metrics[name] for name in list(labels)[:3] if name in metrics]
-    if len(seeds) == 3 and all("coverage_90" in found for found in seeds):
+    if len(seeds) == 3:
         columns = [[found[score] for found in seeds] for score in scores[:-1]]
         spread = [f"{number(np.mean(c))} ± {np.std(c, ddof=1):.2g}" for c in columns]
         rows.insert(3, ["mean and deviation of the three", *spread, "-"])
