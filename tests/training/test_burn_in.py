@@ -3,7 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from support import ROOT, TINY, decay_model
+from support import BRIEF, ROOT, TINY, decay_model
 
 import prsmoother_jax as prs
 from prsmoother_jax.drivers.fitting import set_up
@@ -36,6 +36,14 @@ def test_simulations_leave_a_broad_prior_for_the_attractor_behind_a_saturating_s
     states, delays, practice = planned(model, dataclasses.replace(model, spin_up=300))
     assert min(delays) > 20
     assert practice[:, 0].std() == pytest.approx(states[:, 0].std(), rel=0.15)  # The prior's is 10.
+
+
+def test_the_elbo_alone_scales_its_networks_to_where_the_states_live(key):
+    """At the prior's scale, the first draws are wild enough to make such a fit diverge."""
+    model = prs.systems.lorenz96(12, observe=lambda params, x: jax.numpy.minimum(x**2, 5.0))
+    states, observations = prs.simulate(key, dataclasses.replace(model, spin_up=300), 64, 20)
+    smoother = prs.init(key, model, observations, family="flow", network=TINY, training=BRIEF)
+    assert np.mean(smoother.scaling.state_scale) == pytest.approx(np.std(states), rel=0.25)
 
 
 def test_the_delay_of_a_decay_is_recovered():

@@ -41,8 +41,7 @@ def with_burn_in(model: Model, data: Dataset, options: Training, settled: bool) 
     """
     if options.burn_in is not None:
         return data._replace(burn_in=(options.burn_in,))
-    practises = options.simulations or options.warm_start_steps or options.rehearsals
-    if model.start or model.spin_up or options.chains or not practises:
+    if model.start or model.spin_up or options.chains:
         return data._replace(burn_in=(0,))
     simulator = Simulator(Devices.for_batch(), data, options)
     delays = _find_delays(model, simulator, settled or not learned_leaves(model))
