@@ -1,5 +1,9 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import pytest
 
+import prsmoother_jax as prs
 from benchmarks import paper_learning
 from benchmarks.paper_steps import training_step
 from prsmoother_jax.families.family import FAMILIES
@@ -25,8 +29,11 @@ def test_the_full_size_training_step_lowers_for_cuda(name, family):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "family"), paper_learning.CASES)
-def test_each_network_learns_from_the_elbo_alone(tmp_path, name, family):
-    before, after = paper_learning.before_and_after(name, family, str(tmp_path))
+def test_each_network_learns_from_the_elbo_alone(tmp_path, monkeypatch, name, family):
+    monkeypatch.delenv("XLA_FLAGS")  # The tests' unoptimised code would take over an hour.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prs.use_cpu_cores) as pool:
+        work = pool.submit(paper_learning.before_and_after, name, family, str(tmp_path))
+        before, after = work.result()
     assert after.elbo > before.elbo
     assert after.rmse < 0.8 * before.rmse
     assert all(after.errors[name] < error for name, error in before.errors.items())
