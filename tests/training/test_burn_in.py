@@ -8,7 +8,7 @@ from support import BRIEF, ROOT, TINY, decay_model
 import prsmoother_jax as prs
 from prsmoother_jax.drivers.fitting import set_up
 from prsmoother_jax.execution.devices import Devices
-from prsmoother_jax.training.simulations import Simulator
+from prsmoother_jax.training.simulations import Simulator, with_opening_share
 
 FIXED = {"warm_start_steps": 10, "steps": 10}
 
@@ -101,3 +101,21 @@ def test_the_delay_follows_the_learned_values(key):
     smoother = prs.fit(key, start, observations, network=TINY, training=training, progress=False)
     assert smoother.params["forcing"] == pytest.approx(8, abs=0.3)
     assert np.median(smoother.record.notes["burn_in"]) > 1.5 * np.median(planned(start, truth)[1])
+
+
+@pytest.mark.parametrize(("start", "share"), [(0.3, 0.125), (3.0, 0.5)])
+def test_an_opening_far_broader_than_the_rest_of_a_record_gets_more_practice(start, share):
+    model = prs.Model(
+        step=lambda params, state: 0.8 * state,  # It settles at a spread of 0.3.
+        observe=lambda params, state: state,
+        prior=prs.priors.Normal(0.0, start, shape=(6,)),
+        observation_noise=prs.noise.Gaussian(0.3),
+        process_noise=prs.noise.Gaussian(0.18),
+    )
+    record = prs.simulate(jax.random.key(1), model, 1, 400).observations[0]
+    model, _, data, _, options = set_up(model, record, None, "flow", None, prs.Training(**FIXED))
+    generator = np.random.default_rng(0)
+    pool, _ = Simulator(Devices.for_batch(), data, options).draw(generator, model, None)
+    data = with_opening_share(data, pool)
+    pool, _ = Simulator(Devices.for_batch(), data, options).draw(generator, model, None)
+    assert np.mean(~pool.interior) == pytest.approx(share, abs=0.1)  # Three standard errors.

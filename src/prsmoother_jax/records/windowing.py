@@ -26,6 +26,7 @@ class Dataset(NamedTuple):
     tiles: "Windows"  # Every observation exactly once.
     record_length: int  # Of the longest record, or of a window in a stack.
     burn_in: tuple[int, ...] = (0,)  # Steps after which paths from the prior resemble its openings.
+    opening_share: float = 0.125  # Of simulations. A long record's one opening is too few to learn.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,7 +32,7 @@ from prsmoother_jax.training.optimizer import Packing, start_optimizer
 from prsmoother_jax.training.options import Training, is_open
 from prsmoother_jax.training.resuming import CheckpointWriter, Restored
 from prsmoother_jax.training.rounds import Round, Trainer, TrainState, plan_rounds
-from prsmoother_jax.training.simulations import Simulator
+from prsmoother_jax.training.simulations import Simulator, with_opening_share
 
 _CALIBRATE_AT = 0.6  # The rest of the ELBO stage adapts the networks to the final parameters.
 _EVALUATIONS = 8
@@ -63,6 +63,7 @@ def prepare(
     pool, chains = simulator.draw(generator, model, simulator.start_chains(generator, model))
     if options.warm_start_steps and options.steps:
         check_gradients(model, pool.states, pool.inputs)
+    data = with_opening_share(data, pool)
     scaling = choose_scaling(model, statistics, pool.states, inputs)
     smoother = new_smoother(key, model, family, scaling, options.slack, "least")
 

@@ -19,7 +19,7 @@ from prsmoother_jax.training.options import Training
 _POOL_VALUES = 2**24
 _WINDOWS_PER_CHAIN = 3
 _SYMMETRIC_COPIES = 4
-_OPENING_SHARE = 0.125  # A long record has one opening window, too few to learn the prior from.
+_BROAD_OPENING, _BROAD_SHARE = 3.0, 0.5
 
 
 class Pool(NamedTuple):
@@ -64,7 +64,7 @@ class Simulator(NamedTuple):
 
         interior = None
         if self.data.record_length > windows.length:
-            interior = generator.random(count) > _OPENING_SHARE
+            interior = generator.random(count) > self.data.opening_share
         if chains is None:
             lead = 0 if model.spin_up else self.data.record_length - windows.length
             lead = min(max(lead, 0), 3 * windows.length)
@@ -107,6 +107,23 @@ class Simulator(NamedTuple):
         local = tuple(part[mine] for part in rows)
         shared = self.devices.replicate(model)
         return self.devices.map(function, shared, local, *options, vectorize=is_small(model))
+
+
+def with_opening_share(data: Dataset, pool: Pool) -> Dataset:
+    """`data`, with more practice on openings if they start far more widely than other windows.
+
+    They are then a task of their own, and networks that seldom meet it run wild on it.
+    """
+    if pool.interior is None or min(pool.interior.sum(), (~pool.interior).sum()) < 2:
+        return data
+    first = pool.states[:, 0].reshape(len(pool.states), -1)
+    opening, inside = (
+        np.abs(rows - np.median(rows, 0)).mean(0)
+        for rows in (first[~pool.interior], first[pool.interior])
+    )
+    ratios = opening[inside > 0] / inside[inside > 0]
+    broad = ratios.size and ratios.mean() > _BROAD_OPENING
+    return data._replace(opening_share=_BROAD_SHARE) if broad else data
 
 
 def _far_out(states: np.ndarray, finite: np.ndarray) -> np.ndarray:
