@@ -31,7 +31,7 @@ def split_point(leaves: dict[str, Learned], point: Any) -> dict[str, Any]:
     """(..., k) -> each learned value's unconstrained entries (..., *its shape), by name."""
     parts, end = {}, 0
     for name in sorted(leaves):
-        shape, start = np.shape(leaves[name].value), end
+        shape, start = leaves[name].free_shape, end
         end += int(np.prod(shape))
         parts[name] = point[..., start:end].reshape(point.shape[:-1] + shape)
     return parts
@@ -60,7 +60,7 @@ class Space:
 
     def _joined(self, entries: Any) -> np.ndarray:
         parts = [
-            np.broadcast_to(entries(leaf), np.shape(leaf.value)).ravel()
+            np.broadcast_to(entries(leaf), leaf.free_shape).ravel()
             for _, leaf in sorted(self.leaves.items())
         ]
         return np.concatenate([np.zeros(0), *parts])
@@ -93,7 +93,7 @@ class Space:
     def names(self) -> list[str]:
         """Of the value that each entry belongs to."""
         return [
-            name for name in sorted(self.leaves) for _ in range(np.size(self.leaves[name].value))
+            name for name, leaf in sorted(self.leaves.items()) for _ in np.ndindex(leaf.free_shape)
         ]
 
     @property
@@ -213,7 +213,7 @@ def _draw_free(leaves: dict[str, Learned], seed: jax.Array) -> dict[str, jax.Arr
     """A draw of each value, with NaN where it is out of bounds."""
     drawn, keys = {}, jax.random.split(jax.random.key(seed), len(leaves))
     for (name, leaf), key in zip(leaves.items(), keys, strict=True):
-        value = draw_shaped(leaf.prior, key, leaf.value.shape)
+        value = draw_shaped(leaf.prior, key, leaf.free_shape)
         inside = (value > np.asarray(leaf.bounds[0])) & (value < np.asarray(leaf.bounds[1]))
-        drawn[name] = jnp.where(inside, replace(leaf, value=value).to_free(), jnp.nan)
+        drawn[name] = jnp.where(inside, replace(leaf.packed, value=value).to_free(), jnp.nan)
     return drawn

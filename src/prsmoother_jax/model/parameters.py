@@ -29,6 +29,7 @@ from prsmoother_jax.model.distributions.foreign import (
     warn_if_rounded,
 )
 from prsmoother_jax.model.distributions.gaussian_fit import free_gaussian
+from prsmoother_jax.model.distributions.packings import NonZero
 from prsmoother_jax.model.distributions.supports import check_untied, support
 
 T = TypeVar("T")
@@ -45,6 +46,21 @@ class Learned:
     per_record: bool = static(default=False)
     records: int = static(default=0)  # If above 0, `value` has a leading axis of them.
     density: Frozen | None = static(default=None)  # Of the prior, which it stands in for.
+    # If it has fewer unknowns than entries. Bounds, scale and prior are then the unknowns'.
+    packing: Any = static(default=None)
+
+    @property
+    def packed(self) -> "Learned":
+        """Its unknowns alone, as a value in which every entry is free."""
+        if self.packing is None:
+            return self
+        return replace(self, value=self.packing.pack(self.value), packing=None)
+
+    @property
+    def free_shape(self) -> tuple[int, ...]:
+        """Of `to_free`."""
+        shape = np.shape(self.value)
+        return (*shape[: bool(self.records)], self.packing.size) if self.packing else shape
 
     @property
     def positive(self) -> bool:
@@ -62,12 +78,16 @@ class Learned:
 
     def to_free(self) -> jax.Array:
         """The value in units where a change of 1 is large and no bound applies."""
-        free = jnp.log(self.value) if self.positive else release(self.value, *self.bounds)
+        value = self.packed.value
+        free = jnp.log(value) if self.positive else release(value, *self.bounds)
         return free / self._unit.astype(free.dtype)
 
     def from_free(self, free: Any) -> jax.Array:
         """Invert `to_free`."""
-        free = jnp.asarray(free)
+        value = self._confined(jnp.asarray(free))
+        return self.packing.unpack(value) if self.packing else value
+
+    def _confined(self, free: jax.Array) -> jax.Array:
         if isinstance(self.prior, FieldDistribution):
             latent = self.prior.each("place", free * self.scale)
             return jnp.exp(latent) if self.positive else latent
@@ -101,8 +121,8 @@ class Learned:
         return draw.reshape(free.shape)
 
     def _gaussian(self, dtype: Any) -> list[np.ndarray]:
-        shape = np.shape(self.value)[bool(self.records) :]
-        return [part.astype(dtype) for part in free_gaussian(jax.tree.structure(self), shape)]
+        shape, form = self.free_shape[bool(self.records) :], jax.tree.structure(self.packed)
+        return [part.astype(dtype) for part in free_gaussian(form, shape)]
 
     def log_prior(self, free: jax.Array) -> jax.Array:
         """The log-density of `free`, less the share that bounds cut off; 0 if it has no prior."""
@@ -115,7 +135,7 @@ class Learned:
         if self.prior is None:
             widths = np.subtract(self.bounds[1], self.bounds[0])
             return jacobian - np.log(np.broadcast_to(widths, free.shape)).sum()
-        return jacobian + jnp.sum(log_density(self.prior, self.from_free(free)))
+        return jacobian + jnp.sum(log_density(self.prior, self._confined(free)))
 
 
 def learn(
@@ -132,7 +152,8 @@ def learn(
     Given a pytree, such as an Equinox or Flax module, it marks every floating-point array in it.
 
     Args:
-        positive: Keep it above zero, by learning its logarithm.
+        positive: Keep it above zero, by learning its logarithm. Entries that start at zero stay
+            there, and `prior` and `bounds` are those of the others.
         scale: Roughly how far it may have to move, in its own units. The default is the size of
             `value`, or 1 if that is zero. Not used if it has a bound.
         prior: A distribution, for each entry or for all. The value stays where it has density.
@@ -143,7 +164,15 @@ def learn(
     """
 
     def mark(leaf: Any) -> Learned:
-        return _learn_array(leaf, positive, scale, prior, bounds, per_record)
+        whole = as_float(leaf, "a learned value")
+        if not (positive and 0 < np.count_nonzero(whole) < np.size(whole)):
+            return _learn_array(leaf, positive, scale, prior, bounds, per_record)
+        packing = NonZero.of(whole)
+        try:
+            others = _learn_array(packing.pack(whole), positive, scale, prior, bounds, per_record)
+        except InputError as error:
+            raise InputError(f"{error}; only the entries that are not zero are learned") from error
+        return replace(others, value=whole, packing=packing)
 
     def mark_floats(leaf: Any) -> Any:
         kind = getattr(leaf, "dtype", float if isinstance(leaf, float) else int)

@@ -158,7 +158,7 @@ def _checkable(model: Model, from_prior: bool) -> tuple[str, ...]:
     """The smallest learned values that the simulations depend on."""
     if model.columns.record:
         return ()
-    sizes = {name: leaf.value.size for name, leaf in learned_leaves(model).items()}
+    sizes = {name: math.prod(leaf.free_shape) for name, leaf in learned_leaves(model).items()}
     names = sorted((n for n in sizes if from_prior or not n.startswith("prior.")), key=sizes.get)  # type: ignore[arg-type]
     return tuple(
         sorted(names[: int(np.sum(np.cumsum([sizes[n] for n in names]) <= _MOST_ENTRIES))])
@@ -173,7 +173,7 @@ def _check(seed: list[int], smoother: Smoother, design: _Design) -> _Check | Non
     """One Newton step, or None if the data do not determine the values."""
     names, tiles, real, bootstrap, count, bias = design
     model, replicates = smoother.model, bootstrap.draw(count, smoother.model)
-    size = sum(leaf.value.size for leaf in _leaves(model, names).values())
+    size = sum(math.prod(leaf.free_shape) for leaf in _leaves(model, names).values())
 
     def scores(
         rows: np.ndarray, change: Any = 0.0, offsets: Any = 0.0, redrawn: bool = True

@@ -44,7 +44,7 @@ def leaves_of(model: Model, names: tuple[str, ...]) -> dict[str, Learned]:
 
 def count(model: Model, names: tuple[str, ...]) -> int:
     """How many entries the named values have."""
-    return sum(math.prod(np.shape(leaf.value)) for leaf in leaves_of(model, names).values())
+    return sum(math.prod(leaf.free_shape) for leaf in leaves_of(model, names).values())
 
 
 def entries(model: Model, names: tuple[str, ...]) -> dict[str, np.ndarray]:

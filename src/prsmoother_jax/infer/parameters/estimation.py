@@ -12,6 +12,7 @@ Tierney and Kadane (1986), Accurate approximations for posterior moments and mar
 
 import dataclasses
 import enum
+import math
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class Estimate:
 
 def count_learned(model: Model) -> int:
     """The entries of all learned values."""
-    return sum(leaf.value.size for leaf in learned_leaves(model).values())
+    return sum(math.prod(leaf.free_shape) for leaf in learned_leaves(model).values())
 
 
 def laplace_microseconds(model: Model) -> float:

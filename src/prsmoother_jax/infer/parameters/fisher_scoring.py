@@ -10,6 +10,7 @@ linear-Gaussian model, and otherwise unbiased in large samples. Fisher scoring t
 with the expected information I from differences of the replicates' slopes.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Scored(NamedTuple):
 
 def can_score(model: Model) -> bool:
     """Whether `score_parameters` takes the model."""
-    count = sum(leaf.value.size for leaf in learned_leaves(model).values())
+    count = sum(math.prod(leaf.free_shape) for leaf in learned_leaves(model).values())
     return count <= _MOST_PARAMETERS and model.prior.gaussian and not model.columns.record
 
 
