@@ -9,9 +9,12 @@ import pytest
 import prsmoother_jax as prs
 
 # Compilation dominates these tests, so workers and subprocesses share one cache.
-_OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
-if _OWNS_CACHE:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="prsmoother-tests-")
+_OWNS_CACHES = "PRSMOOTHER_TEST_CACHES" not in os.environ
+if _OWNS_CACHES:
+    os.environ["PRSMOOTHER_TEST_CACHES"] = tempfile.mkdtemp(prefix="prsmoother-tests-")
+_CACHES = Path(os.environ["PRSMOOTHER_TEST_CACHES"])
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHES / "jax"))
+os.environ["XDG_CACHE_HOME"] = str(_CACHES)  # Nothing is left in the developer's home.
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 os.environ.setdefault(
@@ -25,8 +28,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_sessionfinish():
-    if _OWNS_CACHE:
-        shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+    if _OWNS_CACHES:
+        shutil.rmtree(_CACHES, ignore_errors=True)
 
 
 def pytest_runtest_teardown():

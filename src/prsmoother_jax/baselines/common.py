@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import depends_on, is_concrete, replace
 from prsmoother_jax.model import (
     BySensor,
@@ -70,7 +70,6 @@ def reported(
     model: Model,
     source: Observations,
     failure: str,
-    depth: int = 1,
     short: str | None = None,
 ) -> Posterior:
     """Label the result, and warn of a `failure`, or that its searches stopped `short`.
@@ -78,14 +77,14 @@ def reported(
     Under `jit` the caller must read `ok` and `checks` instead.
     """
     if is_concrete(posterior.ok) and not posterior.ok:
-        warnings.warn(failure, TrustWarning, stacklevel=2 + depth)
+        warnings.warn(failure, TrustWarning, stacklevel=caller_level())
     elif short and is_concrete(posterior) and posterior.checks["stopped_short"] > _TOLERATED:
-        warnings.warn(short, TrustWarning, stacklevel=2 + depth)
+        warnings.warn(short, TrustWarning, stacklevel=caller_level())
         posterior = replace(posterior, warnings=(short,))
     if not is_concrete(posterior):  # Dates cannot leave `jit`.
         source = dataclasses.replace(source, times=[None])
     for doubt in rounding_doubts(model, source.values[0], source.inputs[0]):
-        warnings.warn(doubt, TrustWarning, stacklevel=2 + depth)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
         posterior = replace(posterior, ok=jnp.array(False), warnings=(*posterior.warnings, doubt))
     return labelled(posterior, model, source)
 

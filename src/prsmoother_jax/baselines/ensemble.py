@@ -28,7 +28,7 @@ from prsmoother_jax.baselines.common import (
     reported,
 )
 from prsmoother_jax.baselines.localization import Localization, localize, taper_at
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.model import Model, Window, check_count, step_keys
 from prsmoother_jax.results import Posterior
 
@@ -43,6 +43,7 @@ class _Design(NamedTuple):
     rotation: bool
 
 
+@disk_cache()
 def enkf(
     key: jax.Array,
     model: Model,
@@ -65,6 +66,7 @@ def enkf(
     return _checked(key, model, observations, inputs, inflation, None, design)
 
 
+@disk_cache()
 def etkf(
     key: jax.Array,
     model: Model,
@@ -89,6 +91,7 @@ def etkf(
     return _checked(key, model, observations, inputs, inflation, None, design)
 
 
+@disk_cache()
 def letkf(
     key: jax.Array,
     model: Model,
@@ -135,7 +138,7 @@ def _checked(
     posterior = despite_failures(
         model, lambda: _assimilate(key, model, window, inflation, local, design)
     )
-    return reported(posterior, model, source, _FAILURE, depth=2)
+    return reported(posterior, model, source, _FAILURE)
 
 
 def _perturbed_update(

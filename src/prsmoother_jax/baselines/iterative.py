@@ -27,7 +27,7 @@ from prsmoother_jax.baselines.common import (
 )
 from prsmoother_jax.baselines.localization import Localization, localize, taper_at
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import full_precision, jit, map_batch
+from prsmoother_jax.execution import disk_cache, full_precision, jit, map_batch
 from prsmoother_jax.model import (
     Model,
     Transition,
@@ -64,6 +64,7 @@ class _Controls(NamedTuple):
     free: dict[str, jax.Array]
 
 
+@disk_cache()
 def ienks(
     key: jax.Array,
     model: Model,

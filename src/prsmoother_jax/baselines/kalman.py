@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from prsmoother_jax.baselines.common import prepared, reported
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.kernels import invert, log_det, lower_root, solve_rows
 from prsmoother_jax.model import (
     Model,
@@ -45,6 +45,7 @@ class _Step(NamedTuple):
     log_likelihood: jax.Array
 
 
+@disk_cache()
 def kalman_filter(
     key: jax.Array, model: Model, observations: Any, *, inputs: Any = None, num_samples: int = 64
 ) -> Posterior:
@@ -56,6 +57,7 @@ def kalman_filter(
     return reported(posterior, model, source, "the Kalman filter became non-finite")
 
 
+@disk_cache()
 def rts_smoother(
     key: jax.Array, model: Model, observations: Any, *, inputs: Any = None, num_samples: int = 64
 ) -> Posterior:

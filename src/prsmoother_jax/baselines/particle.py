@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from prsmoother_jax.baselines.common import despite_failures, forecast_member, prepared, reported
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.kernels import (
     Analysis,
     ParticleModel,
@@ -25,6 +25,7 @@ from prsmoother_jax.model import Model, Window, check_count
 from prsmoother_jax.results import Posterior
 
 
+@disk_cache()
 def particle_filter(
     key: jax.Array,
     model: Model,

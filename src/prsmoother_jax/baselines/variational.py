@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from prsmoother_jax.baselines.common import estimated_values, first_members, prepared, reported
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.kernels import minimize
 from prsmoother_jax.model import (
     Model,
@@ -54,6 +54,7 @@ class _Controls(NamedTuple):
     offsets: dict[str, jax.Array]
 
 
+@disk_cache()
 def four_d_var(
     key: jax.Array,
     model: Model,

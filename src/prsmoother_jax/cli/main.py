@@ -112,7 +112,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None and "config" in arguments:  # A calling program sets up JAX itself.
             start_jax(arguments)
         from prsmoother_jax.cli import commands
+        from prsmoother_jax.execution import disk_cache
 
-        getattr(commands, arguments.command)(arguments)
+        with disk_cache():
+            getattr(commands, arguments.command)(arguments)
 
     return run_guarded("prsmoother", work)

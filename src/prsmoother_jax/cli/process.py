@@ -2,11 +2,9 @@
 
 import argparse
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from prsmoother_jax.errors import FitError, InputError, TrustWarning
@@ -50,7 +48,7 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
 
 
 def start_jax(arguments: argparse.Namespace) -> None:
-    """Use every core, and either join the other hosts or cache compiled code on disk."""
+    """Use every core, and join the other hosts if there are any."""
     explicit = (arguments.coordinator, arguments.hosts, arguments.host_id)
     if 0 < explicit.count(None) < 3:
         raise InputError("--coordinator, --hosts and --host-id go together")
@@ -61,17 +59,8 @@ def start_jax(arguments: argparse.Namespace) -> None:
         from prsmoother_jax.execution import hosts
 
         print(job := hosts.find_job(*explicit), file=sys.stderr, flush=True)
-        # With no cache: in JAX 0.12, a host that loads a step never meets one that compiles it.
         return hosts.join(job)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "prsmoother"
-        try:
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-        except OSError:
-            pass  # Without a cache, repeats are only slower.
-    # XLA logs pages of false alarms about CPU features whenever it loads cached code.
+    # XLA logs pages of false alarms about CPU features when it loads from a user's own cache.
     if jax.config.jax_logging_level in (None, "NOTSET"):  # type: ignore[attr-defined]
         jax.config.update("jax_logging_level", "CRITICAL")
         logging.getLogger("jax").setLevel(logging.WARNING)  # Such as a missing CUDA plugin.
@@ -127,7 +116,9 @@ def run_script(
         if argv is None:
             start_jax(arguments)
         from prsmoother_jax.cli.config import load_config
+        from prsmoother_jax.execution import disk_cache
 
-        work(load_config(arguments.config, arguments.overrides), arguments)
+        with disk_cache():
+            work(load_config(arguments.config, arguments.overrides), arguments)
 
     return run_guarded(name, script)

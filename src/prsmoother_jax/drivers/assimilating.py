@@ -11,8 +11,8 @@ import numpy as np
 
 from prsmoother_jax.drivers.carrying import stored
 from prsmoother_jax.drivers.gaps import Record, States, split_gaps, total_steps
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import key_seed, replace, status_line
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
 from prsmoother_jax.infer import (
     ROUTES,
     Belief,
@@ -67,6 +67,7 @@ def assimilate(
     route: str | None = None,
     progress: bool = True,
 ) -> Posterior: ...
+@disk_cache()
 def assimilate(
     key: jax.Array,
     model: Model,
@@ -123,7 +124,7 @@ def assimilate(
     if tally.calls:
         outcome.result.checks["simulator_calls"] = tally.calls
     for text in outcome.warnings:
-        warnings.warn(text, TrustWarning, stacklevel=2)
+        warnings.warn(text, TrustWarning, stacklevel=caller_level())
     parts = [(source, n) for n in range(len(split) if source.form == "list" else 1)]
     each = posteriors_of(model, parts, problem, outcome, [rows for _, _, rows in split])
     # However few samples were asked for, an update starts from all the draws.

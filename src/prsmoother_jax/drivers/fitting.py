@@ -29,8 +29,8 @@ from prsmoother_jax.amortized import (
 from prsmoother_jax.diagnostics import Findings, check_fit
 from prsmoother_jax.drivers.preparing import continued, model_for
 from prsmoother_jax.drivers.recalibrating import check_by_bootstrap, with_findings
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import is_lead_host, key_seed, replace, wait_for_hosts
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import disk_cache, is_lead_host, key_seed, replace, wait_for_hosts
 from prsmoother_jax.infer import IntervalMethod, plan_intervals
 from prsmoother_jax.model import Model, rounding_doubts
 from prsmoother_jax.records import Expected, as_observations, for_training
@@ -38,6 +38,7 @@ from prsmoother_jax.storage import Checkpoints, runs
 from prsmoother_jax.systems import require_adjoint
 
 
+@disk_cache()
 def fit(
     key: jax.Array,
     model: Model,
@@ -78,7 +79,7 @@ def fit(
         runs.finish_run(own_directory, smoother)
     wait_for_hosts("run finished")
     for text in recorded_warnings(smoother):
-        warnings.warn(text, TrustWarning, stacklevel=2)
+        warnings.warn(text, TrustWarning, stacklevel=caller_level())
     return smoother
 
 
@@ -126,6 +127,7 @@ def _checked(
     return with_findings(smoother, FitRecord(notes, ranges), findings)
 
 
+@disk_cache()
 def init(
     key: jax.Array,
     model: Model,
@@ -161,7 +163,7 @@ def set_up(
     source = as_observations(Expected.of(model), observations, inputs)
     model = model_for(model, source)
     for doubt in rounding_doubts(model, source.values[0], source.inputs[0]):
-        warnings.warn(doubt, TrustWarning, stacklevel=3)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     records = continued(model, source)
     data = with_burn_in(model, for_training(model, records, options.window), options, False)
     if not may_cut:

@@ -12,8 +12,8 @@ import numpy as np
 from prsmoother_jax.amortized import Smoother
 from prsmoother_jax.drivers.carrying import for_posterior
 from prsmoother_jax.drivers.following import Ending, recent_times, time_step
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.model import (
     Model,
     as_inputs,
@@ -65,6 +65,7 @@ def forecast(
     inputs: Any = None,
     times: Any = None,
 ) -> list[Posterior]: ...
+@disk_cache()
 def forecast(
     key: jax.Array,
     smoother: Smoother | Model,
@@ -137,7 +138,7 @@ def _forecast(
     # No reading corrects a forecast, so the draws that were lost leave a bias.
     doubts = (f"the forecast leaves out some draws: {tally.summary}",) if tally.failures else ()
     for doubt in doubts:
-        warnings.warn(doubt, TrustWarning, stacklevel=3)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     kind = np.promote_types(samples.dtype, np.float32)
     moments = (
         model.exported(a.astype(kind, copy=False)) for a in (ahead.mean, ahead.std, ahead.samples)
@@ -293,7 +294,7 @@ def continue_paths(
     samples = np.asarray(_continue(key, model, last, inputs, parameters or {}))
     ok = np.isfinite(samples).all()
     if not ok:
-        warnings.warn("the forecast became non-finite", TrustWarning, stacklevel=5)
+        warnings.warn("the forecast became non-finite", TrustWarning, stacklevel=caller_level())
     mean = samples.mean(0, np.float64)
     std = samples.std(0, np.float64, ddof=min(1, len(samples) - 1))
     return Posterior(mean.astype(samples.dtype), std.astype(samples.dtype), samples, ok=ok)

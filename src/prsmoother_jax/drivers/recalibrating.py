@@ -18,7 +18,7 @@ from prsmoother_jax.amortized import (
 )
 from prsmoother_jax.diagnostics import Findings, fit_warnings, record_estimates
 from prsmoother_jax.drivers.preparing import continued, expected_by
-from prsmoother_jax.execution import key_seed, replace, status_line, to_host
+from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line, to_host
 from prsmoother_jax.infer import Estimate, IntervalMethod, plan_intervals
 from prsmoother_jax.model import with_free_values
 from prsmoother_jax.records import Dataset, as_observations, for_training
@@ -26,6 +26,7 @@ from prsmoother_jax.records import Dataset, as_observations, for_training
 _STREAM = 4  # Beneath the fit's seed, after those of training and of its checks.
 
 
+@disk_cache()
 def recalibrate(
     key: jax.Array,
     smoother: Smoother,

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import PyTree, is_concrete
+from prsmoother_jax.execution import PyTree, disk_cache, is_concrete
 from prsmoother_jax.model import Model, check_count, rollouts as rolling, simulation
 from prsmoother_jax.records import (
     as_times,
@@ -18,6 +18,7 @@ from prsmoother_jax.records import (
 )
 
 
+@disk_cache()
 def simulate(
     key: jax.Array,
     model: Model,
@@ -42,6 +43,7 @@ def simulate(
     )
 
 
+@disk_cache()
 def rollout(
     model: Model,
     initial_state: Any,

@@ -24,8 +24,8 @@ from prsmoother_jax.amortized import (
 from prsmoother_jax.drivers.forecasting import continue_paths
 from prsmoother_jax.drivers.preparing import continued, expected_by, model_for
 from prsmoother_jax.drivers.trust import TrustMonitor
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import Devices, key_seed, progress_bar, replace, to_host
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import Devices, disk_cache, key_seed, progress_bar, replace, to_host
 from prsmoother_jax.infer import Solver, Summary, is_usable, solver_for
 from prsmoother_jax.kernels import effective_sample_size, pareto_k
 from prsmoother_jax.model import check_count, is_clocked, is_small, rounding_doubts
@@ -66,6 +66,7 @@ def smooth(
     refine: bool | str = False,
     progress: bool = False,
 ) -> Posterior: ...
+@disk_cache()
 def smooth(
     key: jax.Array,
     smoother: Smoother,
@@ -140,7 +141,7 @@ def smooth_in_parts(
     draws = _draws_for(num_samples, size, int(source.lengths.max()))
     smoother = _suited(smoother, source)
     for doubt in rounding_doubts(smoother.model, source.values[0], source.inputs[0]):
-        warnings.warn(doubt, TrustWarning, stacklevel=3)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
         doubts.append(doubt)
     windows = for_smoothing(
         smoother.model, continued(smoother.model, source), smoother.window_length

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from prsmoother_jax.amortized import Smoother, additive
-from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.errors import TrustWarning, caller_level
 from prsmoother_jax.infer import Summary, is_usable
 from prsmoother_jax.kernels import fits_poorly, window_misfits
 
@@ -66,7 +66,7 @@ class TrustMonitor:
                 f"slowly may be wrong; as a whole, {unrefined[0]}"
             )
         for message in messages:
-            warnings.warn(message, TrustWarning, stacklevel=4)
+            warnings.warn(message, TrustWarning, stacklevel=caller_level())
         return messages
 
     def _range_messages(self) -> list[str]:

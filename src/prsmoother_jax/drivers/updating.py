@@ -11,8 +11,8 @@ from prsmoother_jax.amortized import Smoother
 from prsmoother_jax.drivers import assimilating, carrying
 from prsmoother_jax.drivers.following import Ending, Following, following
 from prsmoother_jax.drivers.gaps import Record
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import key_seed, replace, status_line
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
 from prsmoother_jax.infer import (
     Belief,
     Description,
@@ -59,6 +59,7 @@ def update(
     num_samples: int | None = None,
     progress: bool = True,
 ) -> list[Posterior]: ...
+@disk_cache()
 def update(
     key: jax.Array,
     model: Model | Smoother,
@@ -106,7 +107,7 @@ def update(
         problem, result, belief = _solved(tuned, pasts, records, draws, generator, options)
     doubts = [*notes, *(f"The update is doubtful: {doubt}." for doubt in result.doubts)]
     for text in doubts:
-        warnings.warn(text, TrustWarning, stacklevel=2)
+        warnings.warn(text, TrustWarning, stacklevel=caller_level())
     outcome = Outcome(pasts[0].route or "", result, (*_inherited(pasts[0]), *doubts))
     found = _posteriors(model, pasts[0], parts, records, problem, outcome)
     each = zip(found, carrying.stored(problem.space, belief, len(parts)), parts, strict=True)

@@ -1,5 +1,6 @@
 from . import hosts as hosts
 from .batches import map_batch as map_batch
+from .caching import disk_cache as disk_cache
 from .compiling import compiled as compiled, jit as jit
 from .devices import (
     AXIS as AXIS,

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from prsmoother_jax.execution.caching import disk_cache
 from prsmoother_jax.execution.runtime import knows_flags
 
 # The older emitters save up to a third of the wait. For training their code is as fast.
@@ -34,7 +35,8 @@ class Compiled:
     static: tuple[int, ...]
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.for_arguments(*arguments)(*arguments)
+        with disk_cache():
+            return self.for_arguments(*arguments)(*arguments)
 
     def for_arguments(self, *arguments: Any) -> Any:
         """The `jax.jit` that serves arguments of this structure and these shapes."""

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.errors import InputError, TrustWarning
-from prsmoother_jax.execution import full_precision, is_concrete, jit
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.execution import disk_cache, full_precision, is_concrete, jit
 from prsmoother_jax.infer.ensemble.simulation_smoother import filtered_path
 from prsmoother_jax.infer.gaussian.record_modes import differentiable_evidence, find_mode
 from prsmoother_jax.infer.linearity import is_linear
@@ -35,6 +35,7 @@ from prsmoother_jax.systems import require_adjoint
 _SETTLED = 0.1  # Nats by which one more iteration may change the result.
 
 
+@disk_cache()
 def log_evidence(
     model: Model,
     observations: Any,
@@ -80,7 +81,7 @@ def log_evidence(
             "the search for the most probable path did not settle, so this log_evidence is wrong; "
             "pass initial=, such as the mean that assimilate finds",
             TrustWarning,
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
     return value
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import (
     PyTree,
     assign,
@@ -19,6 +19,7 @@ from prsmoother_jax.execution import (
     blank_key,
     by_name,
     call_with_inputs,
+    disk_cache,
     freeze,
     hashable,
     is_concrete,
@@ -49,6 +50,7 @@ from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior, Structure
 
 
+@disk_cache()
 def build(model: Description) -> None:
     """Fill in and check a model that is under construction."""
     assign(model, params=_as_params(model.params), inputs=_as_names(model.inputs, "inputs"))
@@ -282,7 +284,7 @@ def _separate_unknowns(model: Description) -> None:
             'noise.Gaussian(lambda params, state: params["shared"]). To keep them separate, call '
             "learn once for each",
             TrustWarning,
-            stacklevel=5,
+            stacklevel=caller_level(),
         )
         copies = {name: leaves[name].value.copy() for name in names}
         assign(model, **vars(with_values(model, copies)))

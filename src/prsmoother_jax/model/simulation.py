@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.fields import fill_land
 from prsmoother_jax.model.model import Model
@@ -97,7 +97,7 @@ def simulate(
     if is_concrete(simulation):
         check_finite_states(simulation.states)
         for doubt in rounding_doubts(model, simulation.observations[0], inputs[0], FLOAT32_CURES):
-            warnings.warn(doubt, TrustWarning, stacklevel=2)
+            warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     return simulation._replace(states=model.exported(simulation.states))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.records.forms import Variable
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.options import ReadOptions
@@ -50,7 +50,7 @@ class Reordered:
         values = self.raw(record if isinstance(record, slice) else slice(record, record + 1))
         values = without_sentinels(values, self._name, self._options, doubts)
         for doubt in doubts:
-            warnings.warn(doubt, TrustWarning, stacklevel=2)
+            warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
         return values if isinstance(record, slice) else values[0]
 
 

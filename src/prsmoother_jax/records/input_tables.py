@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import Model
 from prsmoother_jax.records.options import Wanted
 from prsmoother_jax.records.reading import Source, is_labelled, read, readings_of
@@ -110,7 +110,7 @@ def on_clock(times: np.ndarray, zoned: Zoned | None, clock: str | None, what: st
             f"of {what} and the record, only one has a time zone, so the other was taken to be in "
             "UTC; give both a zone"
         )
-        warnings.warn(text, TrustWarning, stacklevel=6)
+        warnings.warn(text, TrustWarning, stacklevel=caller_level())
     return times
 
 
@@ -176,7 +176,7 @@ def _read(model: Model, source: Source, names: tuple[str, ...]) -> InputTable:
         text = str(error).replace("the sensor '", "the input '").replace("variable '", "input '")
         raise InputError(f"cannot read the inputs: {text}") from error
     for doubt in readings.notes.doubts:
-        warnings.warn(doubt, TrustWarning, stacklevel=5)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     columns = dict(zip(lead, np.moveaxis(values, -1, 0), strict=True)) | readings.inputs
     kept = tuple(name for name in model.inputs if name != "time" or name in columns)
     absent = np.full(values.shape[:-1], np.nan)

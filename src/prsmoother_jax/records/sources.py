@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import as_array
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.forms import Readings
@@ -69,7 +69,7 @@ def as_times(times: Any) -> np.ndarray:
 def warn_of(doubts: Iterable[str]) -> None:
     """Give each doubt about the data as a warning."""
     for doubt in doubts:
-        warnings.warn(doubt, TrustWarning, stacklevel=5)
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
 
 
 def warn_of_sentinels(values: np.ndarray) -> None:

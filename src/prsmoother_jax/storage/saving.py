@@ -7,6 +7,7 @@ from typing import Any
 
 from prsmoother_jax.amortized import Smoother
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.execution import disk_cache
 from prsmoother_jax.model import Model
 from prsmoother_jax.results import Posterior
 from prsmoother_jax.storage import runs
@@ -58,6 +59,7 @@ def _destination(path: Path, overwrite: bool) -> Path:
     return path
 
 
+@disk_cache()
 def load(run: str | os.PathLike[str], model: Model | Smoother | None = None) -> Any:
     """Open a run directory as a `Smoother`, or a NetCDF result as a `Posterior` or a list of them.
 

@@ -29,7 +29,7 @@ from prsmoother_jax.amortized.training.resuming import CheckpointStore
 from prsmoother_jax.amortized.training.rounds import Round, Trainer, plan_rounds
 from prsmoother_jax.amortized.training.start import Setup, start_training
 from prsmoother_jax.amortized.training_options import Training, is_open
-from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.errors import TrustWarning, caller_level
 from prsmoother_jax.execution import from_every_host, progress_bar, replace, to_host
 from prsmoother_jax.infer import EstimateStatus, IntervalMethod
 from prsmoother_jax.model import float_type, with_values
@@ -156,7 +156,7 @@ class _Fit:
                 f"the likelihood has no clear maximum, as {found.reason}; keeping the ELBO's "
                 "estimates, without intervals",
                 TrustWarning,
-                stacklevel=4,
+                stacklevel=caller_level(),
             )
 
     def review(self, steps: Round, logged: np.ndarray) -> None:

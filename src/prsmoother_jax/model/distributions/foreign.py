@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.errors import InputError, TrustWarning
+from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import Frozen, blank, freeze, is_concrete
 
 
@@ -136,5 +136,5 @@ def warn_if_rounded(distribution: Any) -> None:
             f"({step.max():.2g}) exceed its spread, so the centre may have moved; build the "
             "distribution inside `with jax.enable_x64():`",
             TrustWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )

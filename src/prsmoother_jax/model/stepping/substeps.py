@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.errors import TrustWarning, caller_level
 from prsmoother_jax.execution import is_concrete, jit, replace
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
@@ -75,7 +75,7 @@ def largest_bend(model: Model, inputs: Any, states: Any = None) -> float:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, TrustWarning, stacklevel=4)
+    warnings.warn(message, TrustWarning, stacklevel=caller_level())
 
 
 def _for_states(model: Model, rows: np.ndarray, states: Any) -> tuple[int, _Trial]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from prsmoother_jax.errors import TrustWarning
+from prsmoother_jax.errors import TrustWarning, caller_level
 
 
 class Masked:
@@ -53,7 +53,7 @@ class Masked:
                 f"most of {self._name!r} lies outside its valid range, {self._range[0]:g} to "
                 f"{self._range[1]:g}, and is missing; if its unit was changed, drop that attribute",
                 TrustWarning,
-                stacklevel=2,
+                stacklevel=caller_level(),
             )
         absent = outside | (packed == self._unwritten())
         return np.ma.array(values, mask=absent) if absent.any() else values
