@@ -339,8 +339,6 @@ def test_what_is_passed_over_is_announced(tmp_path):
     with pytest.warns(prs.TrustWarning, match="serial dates"):
         assert read(tmp_path, "time,temp\n45360,1\n45361,2", ONE).time(0)[0] == 45360
     assert read(tmp_path, "date,temp\n45360,1", ONE).time(0)[0] == np.datetime64("2024-03-09")
-    with pytest.warns(prs.TrustWarning, match="'patient' were taken as one record"):
-        read(tmp_path, "patient,time,temp\n1,0,5\n1,1,6\n2,2,7\n2,3,8", ONE)
     with pytest.warns(prs.TrustWarning, match="not dates that can be read"):
         read(tmp_path, "quand,temp\n1er août 2020,5\n3 août 2020,6", ONE)
 

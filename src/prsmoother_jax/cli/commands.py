@@ -86,7 +86,8 @@ def update(arguments: argparse.Namespace) -> None:
     out, model = _writable(_result_path(arguments, results.SUFFIXES)), config.model()
     if not arguments.posterior.is_file() or arguments.posterior.suffix.lower() == ".csv":
         raise InputError(f"--posterior must be a result's .nc file, unlike {arguments.posterior}")
-    if isinstance(past := load(arguments.posterior, model), list):
+    past = load(arguments.posterior, model)
+    if isinstance(past, list) and past[0].id is None:
         raise InputError(f"{arguments.posterior} holds several records, so update it from Python")
     key, rows = jax.random.key(config.values.seed), source_of(arguments, config.values.data)
     _write_posterior(out, updating.update(key, model, past, rows, num_samples=arguments.samples))
@@ -98,11 +99,14 @@ def _writable(out: Path) -> Path:
     return out
 
 
-def _write_posterior(out: Path, posterior: Posterior) -> None:
+def _write_posterior(out: Path, posterior: Posterior | list[Posterior]) -> None:
     from prsmoother_jax.storage import results
 
     if is_lead_host():
         written = results.write_result(out, posterior)
+        if isinstance(posterior, list):
+            print(f"{len(posterior)} records, of which the first is {posterior[0].id}:")
+            posterior = posterior[0]
         print(f"{posterior}\nWrote {', '.join(map(str, written))}")
 
 

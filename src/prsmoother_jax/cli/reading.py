@@ -12,6 +12,7 @@ _SEVERAL = {
     "time": ("COLUMN", "the column of times, one part of them, or none"),
 }
 _SINGLE = {
+    "id": ("COLUMN", "the column that tells records apart, such as subjects, or none"),
     "variable": ("NAME", "the variable or column that holds the readings"),
     "sheet": ("NAME", "a workbook's sheet, or a file in a zip archive"),
     "encoding": ("NAME", "of a text file, such as cp1251"),
@@ -42,8 +43,7 @@ def source_of(arguments: argparse.Namespace, settings: Mapping[str, Any]) -> Any
     source = read(arguments.data, **settings)
     flags = {k: v for k in source.options._fields if (v := getattr(arguments, k)) is not None}
     flags["missing"] = (*source.options.missing, *flags.get("missing", ()))
-    if flags.get("time") == ["none"]:
-        flags["time"] = False
+    flags |= {name: False for name in ("time", "id") if flags.get(name) in ("none", ["none"])}
     return read(source, **flags)
 
 

@@ -13,6 +13,7 @@ from prsmoother_jax.records import (
     as_observations,
     as_times,
     extend_axis,
+    ids_in,
     input_table,
     is_labelled,
     model_times,
@@ -94,6 +95,27 @@ def following(model: Model, end: Ending, data: Any, inputs: Any, record: int = 0
     return Following(source, records, skipped, times, end.steps + skipped - 1 + length)
 
 
+def rows_for_each(model: Model, ends: list[Ending], data: Any) -> Any:
+    """One table with ids serves every record that came from one. Other data pass through."""
+    owners = [end.source and end.source.owner for end in ends]
+    if not is_labelled(data) or not all(owners):
+        return data
+    past: Any = ends[0].source
+    expected = Expected.of(model, {"sensors": past.sensors})._replace(owner=past.owner)
+    found = set(map(str, ids_in(expected, data)))
+    known = {str(owner.label) for owner in owners if owner}
+    if new := found - known:
+        raise InputError(
+            f"{past.id_name} {min(new)} is not among the posteriors; assimilate the whole table"
+        )
+    if idle := known - found:
+        raise InputError(
+            f"there are no new rows for {past.id_name} {min(idle)}, but all records go on "
+            "together; give it a row with a time and no reading"
+        )
+    return [data] * len(ends)
+
+
 def _numbers_its_rows(data: Any) -> bool:
     """Whether it is a slice of a pandas object whose index only counts its rows."""
     index = data.index if hasattr(data, "iloc") else None
@@ -106,7 +128,7 @@ def _read(
     """With the record's own names, step and clock, which a few rows could not show."""
     past = end.source
     expected = Expected.of(model, {"sensors": past and past.sensors, "time_step": step})
-    expected = expected._replace(utc=bool(past and past.clock == "UTC"))
+    expected = expected._replace(utc=bool(past and past.clock == "UTC"), owner=past and past.owner)
     if end.rows is not None and model.columns.record:
         record = int(end.rows[0, -1])
     times = None
@@ -114,6 +136,8 @@ def _read(
         data, count = _plain_rows(model, data)
         times = _next_times(model, end, step, count)
     source = as_observations(expected, data, inputs, times=times, record=record)
+    if source.form == "list" and len(source.lengths) > 1:
+        raise InputError(f"the posterior has one record, but the new rows {len(source.lengths)}")
     if source.time(0) is None and end.times is not None:
         times = _next_times(model, end, step, int(source.lengths[0]))
         source = as_observations(expected, data, inputs, times=times, record=record)
@@ -122,7 +146,7 @@ def _read(
     kept = {
         name: getattr(source, name) or getattr(past, name) for name in ("sensors", "units", "clock")
     }
-    return dataclasses.replace(source, **kept)
+    return dataclasses.replace(source, **kept, id_name=past.id_name, ids=past.ids, id=past.id)
 
 
 def _plain_rows(model: Model, data: Any) -> tuple[np.ndarray, int]:
@@ -207,7 +231,7 @@ def _driving(
     moving = {model.inputs[column] for column in model.position_columns}
     if not (needed := [name for name in model.inputs if name not in {"time", *moving}]):
         return None
-    table = input_table(model, inputs, sensing=False)
+    table = input_table(model, inputs, sensing=False, owner=source.owner)
     if lead is None or table is None or table.times is None:
         at = "the past's last step" if lead is None else shown(lead[int(end.rows is not None)])
         raise InputError(

@@ -87,7 +87,8 @@ def forecast(
             ([window,] num_steps, len(model.inputs)) starts with that row. A table, a dict, a
             Dataset or a file is matched by name, and by time if it has times. It may then be
             longer and in any order, and if it lacks that first row, the record's own last row
-            serves. A list of posteriors takes a list, or one table for all.
+            serves. A list of posteriors takes a list, or one table for all, whose ids are matched
+            if it has any.
         times: (num_steps,) for a model in continuous time. By default they go on at the usual gap.
     """
     check_count("num_steps", num_steps)
@@ -126,7 +127,8 @@ def _forecast(
     windows = last.shape[: time_axis - 1]
     # A date, as a number, is too long for float32 too.
     double = np.float64 in (samples.dtype, float_type()) or "time" in model.inputs
-    if (table := input_table(model, inputs, sensing=False)) is not None:
+    source = (past.labels or Labels()).source
+    if table := input_table(model, inputs, sensing=False, owner=source and source.owner):
         inputs = _driving_rows(model, table, past, windows, time, steps, count)
     with jax.enable_x64(double):
         rows = _later_rows(model, past, windows, count, inputs, time)

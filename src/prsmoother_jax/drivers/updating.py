@@ -9,7 +9,7 @@ import numpy as np
 
 from prsmoother_jax.amortized import Smoother
 from prsmoother_jax.drivers import assimilating, carrying
-from prsmoother_jax.drivers.following import Ending, Following, following
+from prsmoother_jax.drivers.following import Ending, Following, following, rows_for_each
 from prsmoother_jax.drivers.gaps import Record
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
@@ -77,7 +77,8 @@ def update(
     It can be updated again, at a cost that does not grow with the past.
 
     Args:
-        posterior: From `assimilate`, `update` or `load`. A list takes a list of new rows.
+        posterior: From `assimilate`, `update` or `load`. A list takes a list of new rows, or one
+            table if both have ids.
         new_rows: In any form that `assimilate` takes. Rows with times must come after the past's
             last, and a gap is stepped across. Rows without times follow on directly.
         inputs: For the new rows, as for `assimilate`. A table with times may cover a gap too.
@@ -132,7 +133,7 @@ def _checked(model: Any, posterior: Any, num_samples: int | None) -> list[Poster
 
 
 def _each_following(model: Model, ends: list[Ending], data: Any, inputs: Any) -> list[Following]:
-    count = len(ends)
+    count, data = len(ends), rows_for_each(model, ends, data)
     inputs = [inputs] * count if inputs is None or is_labelled(inputs) else inputs
     for what, given in (("new rows", data), ("inputs", inputs)):
         if is_labelled(given) or not hasattr(given, "__len__") or len(given) != count:

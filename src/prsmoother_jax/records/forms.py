@@ -29,6 +29,7 @@ class Column:
     times: np.ndarray | None = None  # (row,), once they are found
     flags: "Column | None" = None
     zoned: Zoned | None = None  # If `times` had a zone; or, until they are found, if the cells had.
+    owners: np.ndarray | None = None  # (row,) the ids, as text, in a table of several records
 
     @property
     def is_text(self) -> bool:
@@ -79,6 +80,7 @@ class Column:
             times=None if self.times is None else self.times[rows],
             flags=self.flags and self.flags.take(rows),
             zoned=self.zoned and self.zoned.take(rows),
+            owners=None if self.owners is None else self.owners[rows],
         )
 
 
@@ -123,8 +125,41 @@ class Notes:
     time: str | None = None  # Where the times came from.
     counts_steps: bool = False  # Whether they only number the rows.
     layout: str | None = None
+    id: str | None = None  # The column that tells records apart.
     aside: list[str] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)  # Each becomes a warning.
+
+
+class Owner(NamedTuple):
+    """One record of a table with ids."""
+
+    name: str  # Of their column.
+    label: Any
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.label}"
+
+
+class Ids(NamedTuple):
+    """Which record each row of a table belongs to."""
+
+    name: str  # Of their column.
+    labels: tuple[Any, ...]  # (record,) whole numbers, or else text
+    records: np.ndarray  # (row,) positions among the `labels`
+
+    def rows(self) -> list[np.ndarray]:
+        """Those of each record, in the table's order."""
+        ends = np.cumsum(np.bincount(self.records))[:-1]
+        return np.split(np.argsort(self.records, kind="stable"), ends)
+
+    def rows_of(self, owner: Owner | None) -> np.ndarray:
+        """Those of the `owner`, or else of the only record."""
+        labels = list(map(str, self.labels))
+        if owner is None and len(labels) > 1:
+            raise InputError(f"one record is needed, but {self.name!r} tells of {len(labels)}")
+        if owner and str(owner.label) not in labels:
+            raise InputError(f"there are no rows for {owner}")
+        return np.flatnonzero(self.records == (labels.index(str(owner.label)) if owner else 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,3 +177,16 @@ class Readings:
     notes: Notes = dataclasses.field(default_factory=Notes)
     labels: dict[str, Any] = dataclasses.field(default_factory=dict)  # Fields of `Observations`.
     zoned: Zoned | None = None  # If `times` had a zone.
+    ids: Ids | None = None  # If the rows are those of several records.
+
+    def take(self, rows: np.ndarray) -> "Readings":
+        """Some rows of a table as one record. They keep their places."""
+        parts = {name: getattr(self, name) for name in ("values", "times", "errors", "sides")}
+        return dataclasses.replace(
+            self,
+            **{name: part[rows] for name, part in parts.items() if part is not None},
+            place=lambda row, sensor=None: self.place(int(rows[row]), sensor),
+            inputs={name: values[rows] for name, values in self.inputs.items()},
+            zoned=self.zoned and self.zoned.take(rows),
+            ids=None,
+        )

@@ -8,9 +8,10 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import Model
+from prsmoother_jax.records.forms import Owner
 from prsmoother_jax.records.options import Wanted
 from prsmoother_jax.records.reading import Source, is_labelled, read, readings_of
-from prsmoother_jax.records.time.axis import model_times
+from prsmoother_jax.records.time.axis import model_times, shortest_gap
 from prsmoother_jax.records.time.dates import shown, time_kind
 from prsmoother_jax.records.time.zones import Zoned
 
@@ -114,12 +115,6 @@ def on_clock(times: np.ndarray, zoned: Zoned | None, clock: str | None, what: st
     return times
 
 
-def shortest_gap(times: np.ndarray) -> float:
-    """In seconds for dates, and zero if there is only one time."""
-    gaps = np.diff(np.unique(model_times(times, "1s")))
-    return float(gaps.min()) if gaps.size else 0.0
-
-
 def _rounding(times: np.ndarray) -> float:
     return float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
 
@@ -138,30 +133,35 @@ def _positions(model: Model) -> list[str]:
     return [model.inputs[column] for column in model.position_columns]
 
 
-def input_table(model: Model, inputs: Any, *, sensing: bool = True) -> InputTable | None:
+def input_table(
+    model: Model, inputs: Any, *, sensing: bool = True, owner: Owner | None = None
+) -> InputTable | None:
     """Read a file, a dict or a pandas or xarray object. None means a plain array, or nothing.
 
-    Unless `sensing`, the positions of moving sensors may be left out, and are then NaN.
+    Unless `sensing`, the positions of moving sensors may be left out, and are then NaN. Of a
+    table with ids, only the rows of the `owner` are taken.
     """
     names = tuple(name for name in model.inputs if name != "time")
     if not names or not is_labelled(inputs):
         return None
     if hasattr(inputs, "iloc") and inputs.ndim == 1 and len(names) == 1:
         inputs = inputs.rename(names[0])  # One column for one input leaves nothing to match.
-    return (_read if sensing else _read_unplaced)(model, read(inputs), names)
+    return (_read if sensing else _read_unplaced)(model, read(inputs), names, owner)
 
 
-def _read_unplaced(model: Model, source: Source, names: tuple[str, ...]) -> InputTable:
+def _read_unplaced(
+    model: Model, source: Source, names: tuple[str, ...], owner: Owner | None
+) -> InputTable:
     others = tuple(name for name in names if name not in _positions(model))
     try:
-        return _read(model, source, names)
+        return _read(model, source, names, owner)
     except InputError:
         if others in (names, ()):
             raise
-    return _read(model, source, others)
+    return _read(model, source, others, owner)
 
 
-def _read(model: Model, source: Source, names: tuple[str, ...]) -> InputTable:
+def _read(model: Model, source: Source, names: tuple[str, ...], owner: Owner | None) -> InputTable:
     """The readers look for readings, so some or all of the inputs stand in for those."""
     lead = names
     holds_more = isinstance(source.data, str | os.PathLike) or hasattr(source.data, "data_vars")
@@ -170,7 +170,8 @@ def _read(model: Model, source: Source, names: tuple[str, ...]) -> InputTable:
     rest = (*names[len(lead) :], *["time"] * ("time" in model.inputs))
     wanted = Wanted(lead, (len(lead),), rest, (), model.time_step, model.continuous)
     try:
-        with readings_of(source, wanted) as readings:
+        with readings_of(source, wanted._replace(id=owner and owner.name)) as found:
+            readings = found.take(found.ids.rows_of(owner)) if found.ids else found
             values = np.asarray(readings.values[:], np.float64)
     except InputError as error:
         text = str(error).replace("the sensor '", "the input '").replace("variable '", "input '")
@@ -191,13 +192,14 @@ def inputs_beside(
     leading: tuple[int, ...],
     times: np.ndarray | None = None,
     zoned: Zoned | None = None,
+    owner: Owner | None = None,
 ) -> Any:
     """Labelled `inputs` as (*leading, k), for rows of readings at `times`. Others pass through.
 
     Where either side has no times, the rows of one go with those of the other as they stand.
     `zoned` goes with `times`, if they had a zone.
     """
-    if (table := input_table(model, inputs)) is None:
+    if (table := input_table(model, inputs, owner=owner)) is None:
         return inputs
     table = table.for_windows(leading[:-1])
     if times is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.forms import Readings
+from prsmoother_jax.records.names import listing
 from prsmoother_jax.records.options import Wanted
 from prsmoother_jax.records.time.axis import place_on_grid
 from prsmoother_jax.records.time.dates import is_calendar, shown
@@ -22,19 +23,33 @@ def describe(opened: Callable[[Wanted], AbstractContextManager[Readings]], model
     if model is not None:  # Without one, nothing waits for JAX.
         from prsmoother_jax.records.assembly import assemble
         from prsmoother_jax.records.observations import Expected
+        from prsmoother_jax.records.populations import assemble_each
 
         wanted = Expected.of(model).wanted
     with opened(wanted) as readings:
         if model is not None:
-            record = assemble(Expected.of(model), readings)
-            count = len(record.lengths)
-            size = f"{count} record{'s' * (count > 1)} of {record.lengths[0]} steps"
+            lengths = (assemble_each if readings.ids else assemble)(
+                Expected.of(model), readings
+            ).lengths
+            size = f"{len(lengths)} record{'s' * (len(lengths) > 1)} of {_range(lengths)} steps"
             verdict = [("model", f"matches: {size}, each of shape {model.observation_shape}")]
         entries = [("layout", readings.notes.layout)] * bool(readings.notes.layout)
+        entries += _records(readings)
         entries += [*_time(readings, wanted), *_sensors(readings), *_rest(readings, wanted)]
     lines = (f"{label:<11}{text}" for label, text in entries + verdict)
     # A file's own text must not reach the terminal as control codes.
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def _range(counts: np.ndarray) -> str:
+    return f"{counts.min()}" + f" to {counts.max()}" * bool(np.ptp(counts))
+
+
+def _records(readings: Readings) -> list[tuple[str, str]]:
+    if (ids := readings.ids) is None:
+        return []
+    size = f"{len(ids.labels)} by {ids.name!r}, of {_range(np.bincount(ids.records))} rows"
+    return [("records", f"{size}: {listing(ids.labels)}")]
 
 
 def _rest(readings: Readings, wanted: Wanted) -> list[tuple[str, str]]:
@@ -43,7 +58,7 @@ def _rest(readings: Readings, wanted: Wanted) -> list[tuple[str, str]]:
         "error bar": filter(None, wanted.errors),
         "coordinate": readings.labels.get("auxiliary", ()),
         "set aside": readings.notes.aside,
-        "warning": readings.notes.doubts,
+        "warning": dict.fromkeys(readings.notes.doubts),
     }
     return [(label, text) for label, texts in groups.items() for text in texts]
 
@@ -55,6 +70,8 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
     distinct = np.unique(times)
     span = f"{shown(distinct[0])} to {shown(distinct[-1])}"
     entries = [("time", f"{readings.notes.time}{calendar}"), ("span", f"{span}, {len(times)} rows")]
+    if readings.ids:
+        return [*entries, ("spacing", "each record has its own times")]
     if wanted.uneven:
         return [*entries, ("spacing", "the record's own times")]
     try:

@@ -10,6 +10,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.fields import is_located
 from prsmoother_jax.model import Model
+from prsmoother_jax.records.forms import Owner
 from prsmoother_jax.records.options import CellAxis, Wanted
 
 
@@ -20,6 +21,7 @@ class Expected(NamedTuple):
     sensors: tuple[str, ...] | None
     time_step: float | str | None
     utc: bool = False  # Whether daily stamps too go to UTC, to share a clock with other records.
+    owner: Owner | None = None  # The one record to take, if the data have ids.
 
     @classmethod
     def of(cls, model: Model, notes: dict[str, Any] | None = None) -> "Expected":
@@ -36,7 +38,8 @@ class Expected(NamedTuple):
         if domain and model.reads_cells and is_located(domain):
             cells = tuple(map(CellAxis, domain.coordinates, domain.wraps))
         step = model.time_step
-        return Wanted(self.sensors, shape, model.inputs, model.errors, step, uneven, cells)
+        ids = self.owner and self.owner.name
+        return Wanted(self.sensors, shape, model.inputs, model.errors, step, uneven, cells, ids)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Observations:
     auxiliary: dict[str, Any] = dataclasses.field(default_factory=dict)
     units: tuple[str, ...] | None = None  # Of each sensor ("" if unknown), or one that all share.
     clock: str | None = None  # Of times that had a zone: "UTC", or "local" for daily stamps.
+    # From a table with ids: the name of their column, and those of all records that go together.
+    id_name: str | None = None
+    ids: tuple[Any, ...] | None = None
+    id: Any = None  # Its own, if this is one of those records.
 
     @property
     def lengths(self) -> np.ndarray:
@@ -67,8 +74,24 @@ class Observations:
             return np.full(self.values.shape[0], self.values.shape[1])
         return np.array([len(record) for record in self.values])
 
+    @property
+    def owner(self) -> Owner | None:
+        """Which record of its table this is."""
+        return None if self.id_name is None or self.id is None else Owner(self.id_name, self.id)
+
     def time(self, record: int) -> np.ndarray | None:
         return self.times[record if self.form == "list" else 0]
+
+
+def as_list(records: list[Observations], expected: Expected) -> Observations:
+    """Single records as one list, with the step and the names that they were `expected` to have."""
+    values, known, times = (
+        [getattr(record, name)[0] for record in records] for name in ("values", "inputs", "times")
+    )
+    first, step, sensors = records[0], expected.time_step, expected.sensors
+    return Observations(
+        "list", values, known, times, step, sensors, units=first.units, clock=first.clock
+    )
 
 
 def is_stack(model: Model, shape: tuple[int, ...]) -> bool:

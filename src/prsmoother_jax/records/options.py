@@ -23,6 +23,7 @@ class ReadOptions(NamedTuple):
     time: Any = None
     good_flags: Any = ()
     keep: Any = ()
+    id: Any = None
 
     def checked(self) -> "ReadOptions":
         """These options, with a tuple wherever several values may be given."""
@@ -39,6 +40,7 @@ class ReadOptions(NamedTuple):
                 isinstance(self.delimiter, str) and len(self.delimiter.strip('\r\n"')) == 1,
                 "one character",
             ),
+            "id": (isinstance(self.id, str) or self.id is False, "a column's name, or False"),
             "header": (isinstance(self.header, int) and self.header >= 0, "a line number, or 0"),
         }
         for name, (valid, wanted) in allowed.items():
@@ -79,6 +81,7 @@ class Wanted(NamedTuple):
     time_step: float | str | None = None
     uneven: bool = False  # Whether times need lie on no grid.
     cells: tuple[CellAxis, ...] = ()  # The first axes of `shape`, if they have coordinates.
+    id: str | None = None  # The column that told apart the records which these data go with.
 
     @property
     def size(self) -> int | None:

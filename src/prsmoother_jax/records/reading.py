@@ -11,7 +11,7 @@ from typing import Any
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.forms import Readings
 from prsmoother_jax.records.inspection import describe
-from prsmoother_jax.records.options import ReadOptions, Wanted
+from prsmoother_jax.records.options import ReadOptions, Wanted, option
 from prsmoother_jax.records.readers import objects
 from prsmoother_jax.records.readers.files import opened
 from prsmoother_jax.records.tables.picking import from_tables
@@ -40,6 +40,8 @@ def read(data: Any, **options: Any) -> Source:
         keep: Values that look like sentinels but are readings.
         good_flags: The quality flags of readings to use. By default flags remove nothing.
         time: The column of times, or several that make them up. False if there is none.
+        id: The column that says which record, such as a subject, each row belongs to. False if
+            all rows are one record.
         variable: The variable, or the column of a long table, that holds the readings.
         header: The number of the line that names the columns, from 1; or 0 for none.
         sheet: A workbook's sheet, by name or by number from 1; or a file in a zip archive.
@@ -85,4 +87,7 @@ def readings_of(source: Source, wanted: Wanted) -> Iterator[Readings]:
 
 def _picked(content: Any, wanted: Wanted, options: ReadOptions) -> Readings:
     pick: Any = from_variables if isinstance(content, dict) else from_tables
-    return pick(content, wanted, options)
+    readings = pick(content, wanted, options)
+    if options.id and readings.ids is None:
+        raise InputError(f"{option('id')} is for tables; these data have dimensions instead")
+    return readings

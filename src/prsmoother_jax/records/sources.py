@@ -12,11 +12,12 @@ import numpy as np
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import as_array
 from prsmoother_jax.records.assembly import assemble
-from prsmoother_jax.records.forms import Readings
+from prsmoother_jax.records.forms import Ids, Owner, Readings
 from prsmoother_jax.records.input_tables import inputs_beside
 from prsmoother_jax.records.limits import is_large_stack
 from prsmoother_jax.records.names import match_names
-from prsmoother_jax.records.observations import Expected, Observations, is_stack
+from prsmoother_jax.records.observations import Expected, Observations, as_list, is_stack
+from prsmoother_jax.records.populations import assemble_each, assemble_one
 from prsmoother_jax.records.readers.objects import as_cells
 from prsmoother_jax.records.reading import is_labelled, read, readings_of
 from prsmoother_jax.records.screening import find_sentinels
@@ -49,6 +50,12 @@ def as_observations(
     warn_of(readings.notes.doubts)
     warn_of_sentinels(source.values[0] if mapped else source.values)
     return source
+
+
+def ids_in(expected: Expected, data: Any) -> tuple[Any, ...]:
+    """Those of labelled data, if they have any."""
+    with readings_of(read(data), expected.wanted._replace(inputs=(), errors=())) as readings:
+        return readings.ids.labels if readings.ids else ()
 
 
 def _is_lazy(data: Any) -> bool:
@@ -95,9 +102,28 @@ def _from_labelled(
             if readings.times is not None:
                 raise InputError("times were given, but the data have their own")
             readings = dataclasses.replace(readings, times=times)
-        found = assemble(expected, readings, _beside(expected, inputs, readings), record)
-    warn_of(readings.notes.doubts)
+        if readings.ids is None:
+            found = assemble(expected, readings, _beside(expected, inputs, readings), record)
+        else:
+            found = _from_ids(expected, readings, readings.ids, inputs, record)
+    warn_of(dict.fromkeys(readings.notes.doubts))
     return found
+
+
+def _from_ids(
+    expected: Expected, readings: Readings, ids: Ids, inputs: Any, record: int
+) -> Observations:
+    """Every record, or the one that is `expected`. Plain `inputs` go with the table's rows."""
+    plain = inputs is not None and not is_labelled(inputs)
+    if plain and len(inputs := as_array(inputs, "inputs")) != len(ids.records):
+        raise InputError(f"the table has {len(ids.records)} rows, but the inputs {len(inputs)}")
+
+    def beside(own: Readings, rows: np.ndarray, owner: Owner) -> Any:
+        return inputs[rows] if plain else _beside(expected._replace(owner=owner), inputs, own)
+
+    if (owner := expected.owner) is None:
+        return assemble_each(expected, readings, beside)
+    return assemble_one(expected, readings, ids.rows_of(owner), owner, beside, record)
 
 
 def _beside(expected: Expected, inputs: Any, readings: Readings) -> Any:
@@ -106,7 +132,9 @@ def _beside(expected: Expected, inputs: Any, readings: Readings) -> Any:
         return inputs
     shape = tuple(readings.values.shape)
     leading = shape[: 1 + is_stack(expected.model, shape)]
-    return inputs_beside(expected.model, inputs, leading, readings.times, readings.zoned)
+    return inputs_beside(
+        expected.model, inputs, leading, readings.times, readings.zoned, expected.owner
+    )
 
 
 def _by_index(inputs: Any, data: Any, names: tuple[str, ...]) -> Any:
@@ -154,13 +182,7 @@ def _from_list(expected: Expected, data: Any, inputs: Any) -> Observations:
         records.append(record)
     if {"local", "UTC"} <= {record.clock for record in records}:
         return _from_list(expected._replace(utc=True), data, inputs)
-    values, known, times = (
-        [getattr(record, name)[0] for record in records] for name in ("values", "inputs", "times")
-    )
-    step, sensors, units = expected.time_step, expected.sensors, records[0].units
-    return Observations(
-        "list", values, known, times, step, sensors, units=units, clock=records[0].clock
-    )
+    return as_list(records, expected)
 
 
 def _one_of_a_list(expected: Expected, data: Any, inputs: Any, number: int) -> Observations:

@@ -11,6 +11,11 @@ from .labels import (
     labelled as labelled,
     labelled_forecast as labelled_forecast,
 )
+from .populations import (
+    end_to_end as end_to_end,
+    is_population as is_population,
+    with_id as with_id,
+)
 from .posterior import WINDOW_SCORES as WINDOW_SCORES, Posterior as Posterior
 from .variables import (
     cell_coordinates as cell_coordinates,

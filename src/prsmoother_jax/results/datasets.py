@@ -127,6 +127,10 @@ def _add_parameters(dataset: xr.Dataset, posterior: PosteriorFields) -> None:
     for outer, found in ((windows, posterior.estimates), (("sample",), posterior.parameters)):
         for name, values in (found or {}).items():
             dims = (*outer, *own_axes(name, np.ndim(values) - len(outer)))
+            if outer == ("sample",) and name in dataset.attrs.get("per_record", "").splitlines():
+                source: Any = (posterior.labels or Labels()).source
+                dims = ("sample", "record", *dims[2:])
+                dataset.coords["record"] = ("record", list(source.ids), dataset["id"].attrs)
             dataset[name] = (dims, np.asarray(values), {"long_name": name, "role": "parameter"})
     if posterior.log_evidence is not None:
         meaning = {"long_name": "log evidence"}

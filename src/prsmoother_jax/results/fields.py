@@ -37,6 +37,11 @@ class PosteriorFields:
     carried: dict[str, Any] | None = aside(default=None)
 
     @property
+    def id(self) -> Any:
+        """The id of its record, if that came from a table with a column of them; else None."""
+        return self.labels.source.id if self.labels and self.labels.source else None
+
+    @property
     def sample_axis(self) -> int:
         """The axis of `samples` that counts the draws: 0 for a record, and 1 for a stack."""
         mean, samples = (np.shape(jax.tree.leaves(part)[0]) for part in (self.mean, self.samples))

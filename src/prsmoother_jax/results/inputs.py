@@ -7,7 +7,7 @@ import xarray as xr
 
 from prsmoother_jax.execution import replace
 from prsmoother_jax.fields import WRAPS
-from prsmoother_jax.model import Model
+from prsmoother_jax.model import Model, learned_leaves
 from prsmoother_jax.records import Observations, is_dated
 from prsmoother_jax.results.labels import Labels, as_given
 from prsmoother_jax.results.sensors import direct_entries
@@ -25,6 +25,11 @@ def with_source(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     model, source = labels.model, labels.source
     if source is None:
         return dataset
+    if source.id is not None:
+        dataset.coords["id"] = ((), source.id, {"long_name": source.id_name})
+        leaves = learned_leaves(model) if model else {}
+        if names := [name for name, leaf in leaves.items() if leaf.per_record]:
+            dataset.attrs["per_record"] = "\n".join(names)
     values, stacked = as_given(source, "values"), source.form == "stack"
     leading = (*["window"] * stacked, "past_time" if labels.first_step else "time")
     if any(dataset.sizes.get(dim, n) != n for dim, n in zip(leading, values.shape, strict=False)):

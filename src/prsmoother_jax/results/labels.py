@@ -55,6 +55,7 @@ def labelled(posterior: P, model: Model, source: Observations, record: int = 0) 
         own: dict[str, Any] = {
             name: [getattr(source, name)[record]] for name in ("values", "inputs", "times")
         }
+        own["id"] = source.ids and source.ids[record]
         source = dataclasses.replace(source, form="record", **own)
     elif not isinstance(source.values, np.ndarray | jax.Array | list):  # Let go of the file.
         with jax.enable_x64(jax.tree.leaves(posterior.mean)[0].dtype == np.float64):

@@ -81,6 +81,8 @@ def open_result(path: Path) -> xr.Dataset:
         check_format(path, dataset.attrs)
         if "prsmoother_records" in dataset.attrs:
             raise InputError(f"{path} holds a list of results; save the one that you want alone")
+        if "row" in dataset.dims and "time" not in dataset.dims:
+            raise InputError(f"{path} holds the rows of several records; open it with xarray")
         if "ok" not in dataset:
             raise InputError(_FOREIGN.format(path))
         held.pop_all()

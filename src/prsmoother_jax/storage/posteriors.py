@@ -19,7 +19,14 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import replace
 from prsmoother_jax.model import Model
 from prsmoother_jax.records import Observations, as_cells
-from prsmoother_jax.results import Labels, Posterior, datasets, from_dataset
+from prsmoother_jax.results import (
+    Labels,
+    Posterior,
+    datasets,
+    end_to_end,
+    from_dataset,
+    is_population,
+)
 from prsmoother_jax.storage import netcdf, packing, posterior_models
 
 FORMAT = 1  # Of the group, which a reader of the result alone need not know.
@@ -28,11 +35,16 @@ _DAMAGE = (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeE
 
 
 def write_posteriors(path: Path, posteriors: Posterior | Sequence[Posterior]) -> None:
-    """Write one posterior at the file's root, or each of a list in a group `record_N`."""
+    """Write one posterior at the file's root, or each of a list in a group `record_N`.
+
+    The records of a table with ids lie end to end at the root, and their parameters are kept once.
+    """
     with netCDF4.Dataset(path, "w") as file:
         if isinstance(posteriors, Posterior):
             return _write(file, posteriors, predicting=True)
         file.setncatts({"prsmoother_format": netcdf.FORMAT, "prsmoother_records": len(posteriors)})
+        if is_population(posteriors):
+            return _write_population(file, posteriors)
         for number, posterior in enumerate(posteriors):
             # Predictions would be compiled for each length of record.
             _write(file.createGroup(f"record_{number}"), posterior, predicting=False)
@@ -46,7 +58,25 @@ def _write(group: Any, posterior: Posterior, predicting: bool) -> None:
     variables = netcdf.write_result_group(group, [dataset], dataset.sizes.get("window"))
     large = [name for name in described.data_vars if described[name].dtype.kind == "f"]
     places = {packing.digest(described[name].values): variables[name].name for name in large}
-    packed = packing.pack(_as_tree(posterior, described), places)
+    _write_tree(group, _as_tree(posterior, described), places)
+
+
+def _write_population(file: Any, posteriors: Sequence[Posterior]) -> None:
+    each = [
+        datasets.with_predictions(datasets.described_states(own), own, datasets.STORED_LEVEL)
+        for own in posteriors
+    ]
+    whole = datasets.with_findings(end_to_end(each), first := posteriors[0])
+    netcdf.write_result_group(file, [whole], None)
+    for number, (posterior, described) in enumerate(zip(posteriors, each, strict=True)):
+        carried = posterior.carried and posterior.carried | {"parameters": None}
+        tree = _as_tree(replace(posterior, parameters={}, carried=carried), described)
+        _write_tree(file.createGroup(f"record_{number}"), tree, {})
+    _write_tree(file, (first.parameters, (first.carried or {}).get("parameters")), {})
+
+
+def _write_tree(group: Any, tree: Any, places: dict[str, str]) -> None:
+    packed = packing.pack(tree, places)
     own = group.createGroup(_GROUP)
     own.setncatts({"format": FORMAT, "arrays": json.dumps(places)})
     own.createDimension("byte", len(packed))
@@ -90,8 +120,7 @@ def read_posteriors(path: Path, model: Model | None) -> Posterior | list[Posteri
             file.set_auto_maskandscale(False)
             netcdf.check_format(path, vars(file))
             if "prsmoother_records" in vars(file):
-                groups = [file[f"record_{n}"] for n in range(file.prsmoother_records)]
-                return [_restored(path, group, model) for group in groups]
+                return _restored_list(path, file, model)
             if _GROUP in file.groups:
                 return _restored(path, file, model)
         with netcdf.open_result(path) as dataset:
@@ -105,7 +134,18 @@ def read_posteriors(path: Path, model: Model | None) -> Posterior | list[Posteri
     return posterior_models.with_unsigned_model(path, posterior, model, learned)
 
 
-def _restored(path: Path, group: Any, model: Model | None) -> Posterior:
+def _restored_list(path: Path, file: Any, model: Model | None) -> list[Posterior]:
+    each = [_restored(path, file[f"record_{n}"], model) for n in range(file.prsmoother_records)]
+    if _GROUP not in file.groups:
+        return each
+    draws, kept = _read_tree(path, file)
+    return [
+        replace(own, parameters=draws, carried=own.carried and own.carried | {"parameters": kept})
+        for own in each
+    ]
+
+
+def _read_tree(path: Path, group: Any) -> Any:
     own = group[_GROUP]
     if own.format > FORMAT:
         raise InputError(f"{path} has format {own.format}, so upgrade prsmoother-jax to load it")
@@ -117,7 +157,11 @@ def _restored(path: Path, group: Any, model: Model | None) -> Posterior:
             raise ValueError(f"{places[digest]} has changed since it was saved")
         return array
 
-    tree = packing.unpack(own["packed"][:].tobytes(), fetch)
+    return packing.unpack(own["packed"][:].tobytes(), fetch)
+
+
+def _restored(path: Path, group: Any, model: Model | None) -> Posterior:
+    tree = _read_tree(path, group)
     variables, coordinates, attributes = tree["described"]
     described = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
     source = tree["source"] and Observations(**tree["source"])

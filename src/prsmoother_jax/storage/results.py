@@ -18,6 +18,7 @@ from prsmoother_jax.results import (
     WINDOW_SCORES,
     Posterior,
     add_scores,
+    end_to_end,
     labelled,
     own_axes,
     to_dataset,
@@ -29,8 +30,8 @@ from prsmoother_jax.storage.posteriors import write_posteriors
 SUFFIXES = (".nc", ".csv")
 
 
-def write_result(path: Path, posterior: Posterior) -> list[Path]:
-    """Write a record's or a stack's whole posterior as .nc or .csv, and return the files written.
+def write_result(path: Path, posterior: Posterior | list[Posterior]) -> list[Path]:
+    """Write a posterior, or those of a table with ids, as .nc or .csv. Returns the files.
 
     Each file is whole or absent. A .csv gets the parameters and the checks in files beside it.
     """
@@ -38,8 +39,9 @@ def write_result(path: Path, posterior: Posterior) -> list[Path]:
         raise InputError(f"a result must end in {' or '.join(SUFFIXES)}, unlike {path}")
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".csv":
-            spreadsheets.write_states(temporary, [dataset := to_dataset(posterior)], STORED_LEVEL)
-            return [path, *spreadsheets.write_beside(path, dataset)]
+            each = posterior if isinstance(posterior, list) else [posterior]
+            spreadsheets.write_states(temporary, map(to_dataset, each), STORED_LEVEL)
+            return [path, *spreadsheets.write_beside(path, to_dataset(each[0]))]
         write_posteriors(temporary, posterior)
     return [path]
 
@@ -61,7 +63,7 @@ def write_smoothed(
             done = len(scores["ok"])
             for name, rows in scores.items():
                 rows += [getattr(record, name) for record in records]
-            yield _batch(smoother.model, source, records, done)
+            yield from _batch(smoother.model, source, records, done)
 
     def ending() -> Iterator[xr.Dataset]:
         dataset = xr.Dataset(attrs={"family": smoother.family.name})
@@ -72,17 +74,22 @@ def write_smoothed(
 
     if suffix.lower() == ".csv":
         spreadsheets.write_states(path, batches(), STORED_LEVEL)
+    elif source.form == "list":
+        netcdf.write_datasets(path, [end_to_end(list(batches())), *ending()], None)
     else:
         netcdf.write_datasets(path, itertools.chain(batches(), ending()), windows)
 
 
-def _batch(model: Model, source: Observations, records: list[Posterior], start: int) -> xr.Dataset:
-    """The states of a record, or of a stack's windows from `start` on."""
+def _batch(
+    model: Model, source: Observations, records: list[Posterior], start: int
+) -> list[xr.Dataset]:
+    """The states of the records from `start` on: each alone, or a stack's together."""
     fields = list(zip(*((r.mean, r.std, r.samples) for r in records), strict=True))
     if source.form != "stack":
-        return to_dataset(labelled(Posterior(*(f[0] for f in fields), ok=None), model, source))
+        each = enumerate(zip(*fields, strict=True), start)
+        return [to_dataset(labelled(Posterior(*own, ok=None), model, source, n)) for n, own in each]
     own = _windows_of(source, slice(start, start + len(records)))
-    return to_dataset(labelled(Posterior(*map(np.stack, fields), ok=None), model, own))
+    return [to_dataset(labelled(Posterior(*map(np.stack, fields), ok=None), model, own))]
 
 
 def _windows_of(source: Observations, rows: slice) -> Observations:

@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from prsmoother_jax.results import parameter_arrays, tables
+from prsmoother_jax.results import parameter_arrays, tables, with_id
 from prsmoother_jax.storage.atomic import write_text
 
 
 def write_states(path: Path, datasets: Iterable[xr.Dataset], level: float) -> None:
-    """Write the means and intervals of a record, or of consecutive batches of a stack."""
+    """Write the means and intervals of consecutive records, or batches of a stack."""
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, dataset in enumerate(datasets):
-            _as_csv(tables.state_frame(dataset, level), file, header=not number)
+            _as_csv(with_id(tables.state_frame(dataset, level), dataset), file, header=not number)
 
 
 def write_beside(path: Path, dataset: xr.Dataset) -> list[Path]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,14 +34,21 @@ def find_labels(
     """
     if not (others := _undated(columns, clock)):
         return None
-    signs = _Signs.of(others, clock, finder.wanted.size)
+    records = 0 if finder.groups is None else finder.groups
+    signs = _Signs.of(others, clock, finder.wanted.size, records)
     if clock and not absent and signs.looks_wide:
         return None
     for column, codes in _candidates(others, absent, signs):
-        own = finder._replace(groups=codes).find([c for c in columns if c is not column], True)
-        if own and (absent or signs.confirmed_by(own.times, codes)):
+        groups = as_labels(records * len(codes) + codes)[0]
+        own = finder._replace(groups=groups).find([c for c in columns if c is not column], True)
+        if own and (absent or signs.confirmed_by(_moments(own.times, records), codes)):
             return column, own
     return None
+
+
+def _moments(times: np.ndarray, records: Any) -> np.ndarray:
+    """A code (row,) that rows share if they have the same record and time."""
+    return np.unique(times, return_inverse=True)[1] + len(times) * records
 
 
 def _undated(columns: list[Column], clock: Clock | None) -> list[Column]:
@@ -59,9 +66,12 @@ class _Signs(NamedTuple):
     repeated: bool  # Whether many rows share their time.
 
     @classmethod
-    def of(cls, columns: list[Column], clock: Clock | None, sensors: int | None) -> "_Signs":
+    def of(
+        cls, columns: list[Column], clock: Clock | None, sensors: int | None, records: Any
+    ) -> "_Signs":
         rows, kinds = len(columns[0].cells), [column.kind for column in columns]
-        repeated = clock is not None and len(np.unique(clock.times)) <= 0.75 * rows
+        moments = rows if clock is None else len(np.unique(_moments(clock.times, records)))
+        repeated = moments <= 0.75 * rows
         return cls(rows, sensors, kinds.count("number"), "text" in kinds, bool(clock), repeated)
 
     @property
@@ -183,4 +193,6 @@ def _once_for_each_time(column: Column, options: ReadOptions) -> Column:
     import pandas as pd
 
     frame = pd.DataFrame({"time": column.times, "value": column.numbers(options.missing)[0]})
-    return column.take(frame.dropna().drop_duplicates().index.to_numpy())
+    return column.take(
+        frame.dropna().assign(id=pd.Series(column.owners)).drop_duplicates().index.to_numpy()
+    )

@@ -10,18 +10,17 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records import names as naming
-from prsmoother_jax.records.forms import Column, Notes, Readings, Table, names_of, pick
+from prsmoother_jax.records.forms import Column, Ids, Notes, Readings, Table, names_of, pick
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.options import ReadOptions, Wanted, option
 from prsmoother_jax.records.screening import without_flagged, without_sentinels
 from prsmoother_jax.records.tables.cells import column_order
-from prsmoother_jax.records.tables.long import find_labels, unstack
+from prsmoother_jax.records.tables.ids import as_ids, find_ids, owners_in
+from prsmoother_jax.records.tables.long import as_labels, find_labels, unstack
 from prsmoother_jax.records.tables.time_columns import Clock, TimeFinder
 from prsmoother_jax.records.time.dates import time_kind
 from prsmoother_jax.records.time.text_dates import compact_dates
 from prsmoother_jax.records.time.zones import Zoned, share_dates
-
-_OWNER = re.compile(r"id|(subject|patient|animal|individual|station|site|record|window)( id)?")
 
 
 def from_tables(tables: list[Table], wanted: Wanted, options: ReadOptions) -> Readings:
@@ -92,7 +91,7 @@ def _picked(columns: list[Column], wanted: Wanted, options: ReadOptions, notes: 
     rest = _without(columns, inputs + errors)
     sensors = _sensors(rest, wanted, options, notes)
     sensors = [sensors[i] for i in column_order(names_of(sensors), wanted, notes)]
-    _set_aside(_without(rest, sensors), notes)
+    notes.aside += [f"column {column.name!r}" for column in _without(rest, sensors)]
 
     used, count = _on_one_clock([*sensors, *errors, *inputs], notes), len(sensors)
     times, rows = _one_axis(used)
@@ -109,7 +108,18 @@ def _picked(columns: list[Column], wanted: Wanted, options: ReadOptions, notes: 
         notes=notes,
         labels={"sensors": wanted.sensors or _names(sensors), "units": _units(sensors)},
         zoned=_zoned(used, times, rows),
+        ids=_ids(used, rows, len(values), notes),
     )
+
+
+def _ids(columns: list[Column], rows: list[Any], length: int, notes: Notes) -> Ids | None:
+    """Of the merged rows, if the columns have any."""
+    if notes.id is None or columns[0].owners is None:
+        return None
+    owners = np.empty(length, object)
+    for column, at in zip(columns, rows, strict=True):
+        owners[at] = column.owners
+    return as_ids(notes.id, owners)
 
 
 def _error_bars(values: np.ndarray, bars: list[str], wanted: Wanted) -> np.ndarray | None:
@@ -120,17 +130,6 @@ def _error_bars(values: np.ndarray, bars: list[str], wanted: Wanted) -> np.ndarr
 def _without(columns: list[Column], taken: list[Column]) -> list[Column]:
     gone = set(taken)
     return [column for column in columns if column not in gone]
-
-
-def _set_aside(columns: list[Column], notes: Notes) -> None:
-    for column in columns:
-        notes.aside.append(f"column {column.name!r}")
-        owners = _OWNER.fullmatch(naming.words(column.name))
-        if owners and 1 < len(set(column.cells)) <= len(column.cells) / 2:
-            notes.doubts.append(
-                f"rows with different values of {column.name!r} were taken as one record; if they "
-                "are separate records, pass a list with one frame for each"
-            )
 
 
 def _numbers(
@@ -204,7 +203,12 @@ def _timed(
     if table.empty is not None and 0 < table.empty.sum() < len(table.empty):
         columns = [column.take(np.flatnonzero(~table.empty)) for column in everything]
     free, absent = _unclaimed(columns, wanted)
-    finder = TimeFinder(table._replace(columns=columns), wanted, options)
+    groups = None
+    if ids := find_ids(free, absent, wanted, options):
+        notes.id, owners = ids.name, owners_in(ids)
+        everything = columns = [dataclasses.replace(c, owners=owners) for c in columns if c != ids]
+        free, groups = _unclaimed(columns, wanted)[0], as_labels(owners)[0]
+    finder = TimeFinder(table._replace(columns=columns), wanted, options, groups)
     labels, clock = _layout(free, absent, finder) if whole else (None, finder.find(free, False))
     if clock is None:  # A row of empty cells is then a missing step.
         return _untimed(everything, free, options, notes)
@@ -389,7 +393,17 @@ def _one_axis(columns: list[Column]) -> tuple[np.ndarray | None, list[Any]]:
     if times.dtype.kind == "f":  # So that 0.1 + 0.2 meets 0.3.
         keys = np.rint(times / (16 * np.spacing(np.abs(times).max())))
     codes = np.unique(keys, return_inverse=True)[1]
-    owners = np.repeat(np.arange(len(columns)), sizes)
-    repeats = pd.Series(codes).groupby([owners, codes]).cumcount().to_numpy()
+    codes = np.unique(_records(columns) * len(codes) + codes, return_inverse=True)[1]
+    sources = np.repeat(np.arange(len(columns)), sizes)
+    repeats = pd.Series(codes).groupby([sources, codes]).cumcount().to_numpy()
     _, first, rows = np.unique(codes * len(codes) + repeats, True, True)
     return times[first], np.split(rows, np.cumsum(sizes)[:-1])
+
+
+def _records(columns: list[Column]) -> Any:
+    """A code for the record of each cell of the columns, end to end."""
+    owners = [column.owners for column in columns if column.owners is not None]
+    if 0 < len(owners) < len(columns):
+        bare = naming.listing([column.name for column in columns if column.owners is None])
+        raise InputError(f"there are several records, but no ids beside {bare}")
+    return as_labels(np.concatenate(owners))[0] if owners else 0

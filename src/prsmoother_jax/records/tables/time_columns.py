@@ -61,7 +61,7 @@ class TimeFinder(NamedTuple):
     table: Table
     wanted: Wanted
     options: ReadOptions
-    groups: np.ndarray | None = None  # (row,) in a long table, a code for each row's sensor
+    groups: np.ndarray | None = None  # (row,) a code for each row's record, and its sensor if long
 
     def find(self, columns: list[Column], spare: bool) -> Clock | None:
         """The times, if any. Unless a column is `spare`, plain numbers need a telling name."""

@@ -207,6 +207,12 @@ def extend_axis(
     return starts + (spans.astype(object) if is_calendar(time) else spans)
 
 
+def shortest_gap(times: np.ndarray) -> float:
+    """In seconds for dates, and zero if there is only one time."""
+    gaps = np.diff(np.unique(model_times(times, "1s")))
+    return float(gaps.min()) if gaps.size else 0.0
+
+
 def model_times(time: np.ndarray, unit: float | str | None) -> np.ndarray:
     """Times as a model sees them: numbers as given, and dates as `unit`s since 1970."""
     if not is_dated(time):

@@ -1,0 +1,118 @@
+"""The column that says which unit, such as a subject or a site, each row of a table is about."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records import names as naming, text_values
+from prsmoother_jax.records.forms import Column, Ids, names_of, pick
+from prsmoother_jax.records.options import ReadOptions, Wanted, option
+
+_SUBJECT = (
+    "u?subj(ect)?|patient|pat|participant|person|individual|indiv|volunteer|animal|mouse|rat|plant"
+    "|tree|chick|proband|sujet|paciente"
+)
+_PLACE = "unit|station|site|plot|record|window|series"
+_NUMBERED = "( ?(id|no|nr|num|number|code|name))?"
+# In order of precedence, as subjects are often grouped in sites.
+_NAMES = (re.compile(f"id|unique id|({_SUBJECT}){_NUMBERED}"), re.compile(f"({_PLACE}){_NUMBERED}"))
+
+
+def find_ids(
+    columns: list[Column], absent: list[str], wanted: Wanted, options: ReadOptions
+) -> Column | None:
+    """The column of ids among `columns`. `absent` are the sensors that no column is named for."""
+    if options.id is not None:
+        return pick(columns, [options.id], "id column")[0] if options.id else None
+    if wanted.id and naming.found_among([wanted.id], names_of(columns)):
+        return pick(columns, [wanted.id], "id column")[0]
+    for pattern in _NAMES[: 1 if wanted.shape is None else 2]:  # A station may be a sensor.
+        named = [c for c in columns if pattern.fullmatch(naming.words(c.name)) and _recurs(c)]
+        labels = _sensor_labels(columns, named, absent, wanted) if named else []
+        found = [c for c in named if not any(_determines(label, c) for label in labels)]
+        if not all(
+            _determines(found[0], other) and _determines(other, found[0]) for other in found
+        ):
+            raise InputError(
+                f"the records could be told apart by {naming.listing(names_of(found))}; choose "
+                f"with {option('id')}"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _codes(cells: np.ndarray) -> np.ndarray:
+    import pandas as pd
+
+    return pd.factorize(cells, use_na_sentinel=False)[0]
+
+
+def _count(column: Column) -> int:
+    return int(_codes(column.cells).max()) + 1
+
+
+def _recurs(column: Column) -> bool:
+    """Unlike a row's number, one station's code, or a unit of measurement."""
+    if not 1 < _count(column) <= len(column.cells) * 2 / 3 or column.kind == "date":
+        return False
+    measures = column.kind == "text" and naming.words(column.name) == "unit"
+    return not (measures and 1 in map(naming.unit_score, set(column.cells)))
+
+
+def _determines(first: Column, second: Column) -> bool:
+    """Whether rows that agree in the first also agree in the second."""
+    pairs = _codes(first.cells) * len(first.cells) + _codes(second.cells)
+    return len(np.unique(pairs)) == _count(first)
+
+
+def _sensor_labels(
+    columns: list[Column], named: list[Column], absent: list[str], wanted: Wanted
+) -> list[Column]:
+    """The columns that could say whose reading a row holds, as in a long table."""
+    if absent:
+        return [c for c in columns if naming.count_found(absent, _spelled(c.cells))]
+    if wanted.sensors or wanted.size is None:
+        return []
+    numeric = [c for c in columns if c.kind == "number" and naming.time_rank(c.name) > 1]
+    values = [c for c in numeric if not any(_determines(own, c) for own in named)]  # No latitude.
+    if wanted.size == 1 or len(values) >= wanted.size:
+        return []
+    fitting = [column for column in columns if _count(column) == wanted.size]
+    return [c for c in fitting if c not in named and c.kind == "text"] or fitting or named
+
+
+def _spelled(cells: np.ndarray) -> list[str]:
+    return [str(cell).removesuffix(".0") for cell in dict.fromkeys(cells.tolist())][:100_000]
+
+
+def owners_in(column: Column) -> np.ndarray:
+    """Each row's id (row,), as text."""
+    floats = column.cells.dtype.kind == "f"
+    cells = [str(c).removesuffix(".0") if floats else str(c) for c in column.cells.tolist()]
+    blank = text_values.MISSING_WORDS - {"na", "nat", "none"}  # These may be a country's or a name.
+    for row, cell in enumerate(cells):
+        if cell.casefold() in blank:
+            raise InputError(
+                f"{column.place(row)} has no {column.name!r}, so it belongs to no record; fill it "
+                f"in, or set {option('id')} to another column or to none"
+            )
+    return np.array(cells, object)
+
+
+def as_ids(name: str, owners: np.ndarray) -> Ids:
+    """The units in the natural order of their ids, which so does not depend on that of the rows."""
+    spellings = set(owners)
+    whole = all(re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0+)?", text) for text in spellings)
+    ids: dict[str, Any] = {t: int(re.split("[.,]", t)[0]) if whole else t for t in spellings}
+    labels = sorted(set(ids.values()), key=None if whole else _natural)
+    numbers = {label: number for number, label in enumerate(labels)}
+    return Ids(name, tuple(labels), np.array([numbers[ids[owner]] for owner in owners]))
+
+
+def _natural(text: str) -> tuple[list[Any], str]:
+    """So that S2 comes before S10."""
+    parts = re.split(r"([0-9]{1,18})", text)
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], text
