@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -24,13 +25,13 @@ def is_linear(model: Model) -> bool:
     )
     if model.positive or not (gaussian and model.prior.gaussian):
         return False
-    inputs = jnp.zeros(model.columns.width)
+    inputs = _zeros(model.columns.width)
 
     def noises(state: jax.Array) -> PyTree:
         spread = model.sensor(state, inputs)[0].spread(model.observation_shape)
         return model.transition(state, inputs).root, spread
 
-    steady = not depends_on(noises, jnp.zeros(model.state_shape))
+    steady = not depends_on(noises, _zeros(model.state_shape))
     return steady and has_linear_dynamics(model) and _is_affine(model, model.predict)
 
 
@@ -44,7 +45,7 @@ def has_linear_dynamics(model: Model) -> bool:
 
 def has_adjoint(model: Model) -> bool:
     """Whether its step has a gradient."""
-    state, inputs = jnp.zeros(model.state_shape), jnp.zeros(model.columns.width)
+    state, inputs = _zeros(model.state_shape), _zeros(model.columns.width)
     try:
         jax.eval_shape(jax.grad(lambda state: model.advance(state, inputs).sum()), state)
     except _NO_ADJOINT:
@@ -52,8 +53,13 @@ def has_adjoint(model: Model) -> bool:
     return True
 
 
+def _zeros(shape: Any) -> jax.Array:
+    """`jnp.zeros` would compile a program for each shape."""
+    return jax.device_put(np.zeros(shape))
+
+
 def _is_affine(model: Model, function: Callable[[jax.Array, jax.Array], jax.Array]) -> bool:
-    state, inputs = jnp.zeros(model.state_shape), jnp.zeros(model.columns.width)
+    state, inputs = _zeros(model.state_shape), _zeros(model.columns.width)
     program = jax.make_jaxpr(lambda state: function(state, inputs))(state).jaxpr
     program = partial_eval.dce_jaxpr(program, [True], instantiate=True)[0]
     slope = jax.grad(lambda state: function(state, inputs).sum())

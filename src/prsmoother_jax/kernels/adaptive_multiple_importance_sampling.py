@@ -12,7 +12,7 @@ of Statistics 39.
 import dataclasses
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+import scipy
 
 from prsmoother_jax.kernels.newton_ascent import Batched
 from prsmoother_jax.kernels.populations import (
@@ -55,13 +55,17 @@ class Mixture:
             ],
             1,
         )
-        constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(df * np.pi)
+        constant = (
+            scipy.special.gammaln((df + size) / 2)
+            - scipy.special.gammaln(df / 2)
+            - size / 2 * np.log(df * np.pi)
+        )
         volumes = np.linalg.slogdet(self.roots)[1]
         return np.log(self.shares) + constant - volumes - (df + size) / 2 * np.log1p(squares / df)
 
     def log_prob(self, points: np.ndarray) -> np.ndarray:
         """(n, k) -> (n,)."""
-        return logsumexp(self._log_terms(points), 1)
+        return scipy.special.logsumexp(self._log_terms(points), 1)
 
     def defended(self) -> "Mixture":
         """With wider copies, to find a funnel that leaves the peak, if the dimensions are few."""
@@ -75,7 +79,9 @@ class Mixture:
     def refitted(self, points: np.ndarray, log_weights: np.ndarray) -> "Mixture":
         """One EM step on weighted points, shrunk towards this mixture while they are few."""
         terms, size = self._log_terms(points), points.shape[1]
-        owned = normalised(log_weights)[:, None] * np.exp(terms - logsumexp(terms, 1)[:, None])
+        owned = normalised(log_weights)[:, None] * np.exp(
+            terms - scipy.special.logsumexp(terms, 1)[:, None]
+        )
         centres, roots = [], []
         for weights, centre, root in zip(owned.T + 1e-300, self.centres, self.roots, strict=True):
             weights = weights / weights.sum()
@@ -110,7 +116,9 @@ def adaptive_importance(
         used = proposal.defended()
         new = used.draw(generator, count)
         earlier = [np.log(n) + mixture.log_prob(new) for mixture, n in rounds]
-        proposed = np.append(proposed, logsumexp([np.full(count, -np.inf), *earlier], 0))
+        proposed = np.append(
+            proposed, scipy.special.logsumexp([np.full(count, -np.inf), *earlier], 0)
+        )
         points = np.concatenate([points, new])
         values = np.append(values, cleaned(log_density(new)))
         proposed = np.logaddexp(proposed, np.log(count) + used.log_prob(points))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from prsmoother_jax.kernels.weights import effective_sample_size
 
@@ -22,7 +22,7 @@ class Population(NamedTuple):
 
 def log_mean(log_weights: np.ndarray) -> float:
     """The logarithm of the mean weight."""
-    return float(logsumexp(log_weights) - np.log(len(log_weights)))
+    return float(scipy.special.logsumexp(log_weights) - np.log(len(log_weights)))
 
 
 def cleaned(values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     log_weights = cleaned(log_weights)
     if not np.isfinite(log_weights.max()):
         return np.full(len(log_weights), 1 / len(log_weights))
-    return np.exp(log_weights - logsumexp(log_weights))
+    return np.exp(log_weights - scipy.special.logsumexp(log_weights))
 
 
 def resample(generator: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:

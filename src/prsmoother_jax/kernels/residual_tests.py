@@ -5,10 +5,13 @@ implies, in the readings and in the dynamics, is then a fresh draw of that noise
 """
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
+_NORMAL = NormalDist()  # SciPy's would add a third to the wait for a small model's first answer.
 _FALSE_ALARMS = 0.005  # At most, over all the tests of one posterior.
 _TESTS = 10  # Five statistics, of the readings' noise and of the dynamics'.
 _OUTLIER = 4.0  # Standard deviations.
@@ -55,17 +58,16 @@ def faults(found: Mapping[str, float], tolerance: float, groups: int = 1) -> dic
     `pairs` and `largest` may be left out. Chance is shared between the tests, and between the
     `groups` of scores that are tested, by Bonferroni's rule.
     """
-    from scipy.special import gammainc, ndtr, ndtri
-
     count, rms, mean = found["count"], found["rms"], found["mean"]
     if not count:
         return {}
     memory, outliers, largest = found["autocorrelation"], found["outliers"], found.get("largest", 0)
     level = _FALSE_ALARMS / (_TESTS * groups)
-    limit = -ndtri(level / 2)
+    limit = -_NORMAL.inv_cdf(level / 2)
     # The cube root of a mean square is nearly Gaussian (Wilson and Hilferty).
     spread = (np.cbrt(rms) ** 2 - 1 + 2 / (9 * count)) * np.sqrt(4.5 * count)
-    as_many = gammainc(count * outliers, count * 2 * ndtr(-_OUTLIER))  # A Poisson tail.
+    expected = count * 2 * _NORMAL.cdf(-_OUTLIER)
+    as_many = scipy.special.gammainc(count * outliers, expected) if outliers else 1.0  # Poisson.
     tests = {  # The departure, whether it is beyond chance, and the words.
         "rms": (np.log(max(rms, 1e-9)), abs(spread) > limit, f"is {rms:.2f} times the stated size"),
         "mean": (
@@ -81,7 +83,7 @@ def faults(found: Mapping[str, float], tolerance: float, groups: int = 1) -> dic
         "outliers": (outliers, as_many < level, f"has {outliers:.1%} of outliers"),
         "largest": (
             largest,
-            largest > 0.5 - ndtri(level / (2 * count)),  # Methods are roughest in the tails.
+            largest > 0.5 - _NORMAL.inv_cdf(level / (2 * count)),  # Methods are roughest in tails.
             f"has an outlier of {largest:.0f} standard deviations",
         ),
     }
@@ -100,8 +102,6 @@ def window_misfits(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def fits_poorly(misfits: np.ndarray, counts: np.ndarray, typical: float) -> np.ndarray:
     """Which windows (window,) miss their readings by clearly more than is `typical`."""
-    from scipy.special import chdtri
-
     counts = np.maximum(counts, 1)
-    by_chance = chdtri(counts, _POOR_WINDOW) / counts
+    by_chance = scipy.special.chdtri(counts, _POOR_WINDOW) / counts
     return misfits > max(typical, 1.0) * np.maximum(by_chance, _POOR_MISFIT)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from prsmoother_jax.execution import depends_on, full_precision, jit
 from prsmoother_jax.fields import Geometry, embed
@@ -79,7 +79,7 @@ class Domains:
             self._sensors, self._footprints = map(np.asarray, found)
         if key != self._known:
             self._seen, self._known = np.flatnonzero(seen), key
-            self._tree = KDTree(self._sensors[self._seen])
+            self._tree = scipy.spatial.KDTree(self._sensors[self._seen])
             near = self._nearest(self._nodes)
             # Past this, the taper would be cut off by the list's end.
             self.widest = min(np.median(near.distances[:, -1]) / 2, 4 * self._extent)

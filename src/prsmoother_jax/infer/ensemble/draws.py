@@ -5,7 +5,7 @@ the ensemble's mean, which is about right in whatever the iterations do not reac
 """
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from prsmoother_jax.infer.ensemble import polishing, unknowns
 from prsmoother_jax.infer.ensemble.incremental import Point
@@ -35,9 +35,8 @@ def solved_anomalies(
         count(iterations * len(starts.path))
     if solves < len(anomalies.path):
         after = _sizes(anomalies.path[:solves], found.cost.unit)
-        anomalies.path[solves:] *= np.sqrt(uniform_filter1d(after / (before[0] + 1e-300), 5))[
-            :, None
-        ]
+        ratios = scipy.ndimage.uniform_filter1d(after / (before[0] + 1e-300), 5)
+        anomalies.path[solves:] *= np.sqrt(ratios)[:, None]
         for entries in unknowns.entries(found.cost.model, found.cost.kinds.physical).values():
             wanted, present = (
                 np.mean(anomalies.draw[:solves, entries] ** 2),

@@ -5,7 +5,7 @@ again from the prior's centre, such a patch is drawn into the basin of what surr
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter, uniform_filter
+import scipy
 
 from prsmoother_jax.execution import map_rows
 from prsmoother_jax.infer.ensemble import polishing
@@ -47,8 +47,10 @@ def _lost(cost: Cost, steps: np.ndarray) -> np.ndarray:
     geometry, entries = cells_of(cost.model)
     squares = np.mean(np.concatenate([steps[:1], steps])[:, entries] ** 2, 2)
     ends = ["nearest", *("wrap" if wraps else "nearest" for wraps in geometry.wraps)]
-    local = uniform_filter(squares.reshape(-1, *geometry.shape), 3, mode=ends)
+    local = scipy.ndimage.uniform_filter(squares.reshape(-1, *geometry.shape), 3, mode=ends)
     sizes = [_MARGINS[0], *[_MARGINS[1]] * len(geometry.shape)]
-    cells = maximum_filter(local > _LOST * np.median(local[local > 0]), sizes, mode=ends)
+    cells = scipy.ndimage.maximum_filter(
+        local > _LOST * np.median(local[local > 0]), sizes, mode=ends
+    )
     lost[:, entries] = cells.reshape(len(lost), -1, 1)
     return lost & (cost.unit > 0)

@@ -1,7 +1,7 @@
 """The unit in which polishing measures each entry's slack, and scales its search."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+import scipy
 
 from prsmoother_jax.infer.ensemble.domains import cells_of
 from prsmoother_jax.model import Model
@@ -29,7 +29,9 @@ def _averaged(model: Model, values: np.ndarray) -> np.ndarray:
     geometry, entries = cells_of(model)
     sizes = [1] * (len(geometry.shape) - 2) + [_CELLS] * len(geometry.shape[-2:]) + [1]
     ends = ["wrap" if wraps else "nearest" for wraps in (*geometry.wraps, False)]
-    near = uniform_filter(values[entries].reshape(*geometry.shape, -1), sizes, mode=ends)
+    near = scipy.ndimage.uniform_filter(
+        values[entries].reshape(*geometry.shape, -1), sizes, mode=ends
+    )
     averaged = np.empty_like(values)
     averaged[entries] = near.reshape(entries.shape)
     return averaged

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.infer.checks import LARGEST_NONLINEARITY, NEEDS_NOISE, nonlinearity
+from prsmoother_jax.infer.gaussian.host_smoother import smooth_on_host
 from prsmoother_jax.infer.gaussian.iterated_smoother import riccati_pass
 from prsmoother_jax.infer.gaussian.sampling import gaussian_draws, importance_draws, marginal_std
 from prsmoother_jax.infer.parameters.modes import find_modes
@@ -52,6 +53,8 @@ def gauss_newton(problem: Problem) -> Result:
     starts, point, _ = problem.hints
     if problem.length * problem.size**2 > MOST_MATRIX_VALUES:
         raise RouteFailed("its matrices would not fit in memory for so large a state")
+    if exact := smooth_on_host(problem):
+        return exact
     evidence, starts = Evidence(problem), starts or functools.partial(rough_paths, problem)
     found = find_modes(evidence, starts, problem.space.centre if point is None else point)
     modes = found.modes

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from prsmoother_jax.infer.problem import Result
 
@@ -38,7 +38,7 @@ def judged(updated: Updated, before: Belief, squares: np.ndarray, counts: np.nda
     worst = np.zeros(2)
     for step in read:
         recent = _MEMORY * recent + step
-        excess = recent[0] / chdtri(recent[1], _FALSE_ALARMS)
+        excess = recent[0] / scipy.special.chdtri(recent[1], _FALSE_ALARMS)
         worst = max(worst, np.array([excess, recent[0] / recent[1]]), key=lambda pair: pair[0])
     result, belief = updated
     doubt = (

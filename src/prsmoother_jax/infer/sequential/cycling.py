@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
+import scipy
 
 from prsmoother_jax.infer.ensemble.answer import Answer, as_result
 from prsmoother_jax.infer.ensemble.kalman_smoother import Cadence, Ensemble, Smoothed, smooth_record
@@ -109,7 +109,7 @@ def _first_members(problem: Problem, draws: Belief, cadence: Cadence) -> Belief:
 
 def _rotation(generator: np.random.Generator, members: int) -> np.ndarray:
     """A random orthogonal matrix that keeps the members' mean."""
-    basis = null_space(np.ones((1, members)))
+    basis = scipy.linalg.null_space(np.ones((1, members)))
     turn, upper = np.linalg.qr(generator.standard_normal((members - 1, members - 1)))
     return 1 / members + basis @ (turn * np.sign(np.diag(upper))) @ basis.T
 

@@ -14,8 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
+import scipy
 
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.sequential import kalman_filter, short_records
@@ -145,7 +144,7 @@ def _interpolated(known: np.ndarray, past: _Past, proposal: Mixture, points: np.
     centre, size = points.mean(0), points.shape[1]
     whiten = np.linalg.inv(_spread(points - centre)).T
     known, points = (known - centre) @ whiten, (points - centre) @ whiten
-    around = KDTree(known).query(points, 8 + 2 * size)[1]
+    around = scipy.spatial.KDTree(known).query(points, 8 + 2 * size)[1]
     nearest, drop = around[:, 0], past.log_density.max() - past.log_density
     # Old points beside the new ones, and then the closest others if those are few.
     rank = np.linalg.norm(known, axis=1)
@@ -155,7 +154,8 @@ def _interpolated(known: np.ndarray, past: _Past, proposal: Mixture, points: np.
     table = np.concatenate([part.reshape(len(known), -1) for part in past], 1)
     if not np.isfinite(table[nodes]).all():
         raise RouteFailed("too few values of the parameters explain the past")
-    found = RBFInterpolator(known[nodes], table[nodes], kernel="cubic", degree=2)(points)
+    spline = scipy.interpolate.RBFInterpolator(known[nodes], table[nodes], kernel="cubic", degree=2)
+    found = spline(points)
     # Outside the old points a polynomial could do anything, so each keeps within its neighbours.
     low, high = table[nearest], table[nearest]
     for others in around.T:

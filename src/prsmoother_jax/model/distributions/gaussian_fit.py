@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from prsmoother_jax.execution import replace
 from prsmoother_jax.model.distributions.foreign import draw_shaped, normal_moments, unwrapped
@@ -60,7 +60,7 @@ def _by_quantiles(draws: np.ndarray, *, joint: bool) -> tuple[np.ndarray, np.nda
     moments, which a heavy tail may lack. An entry with under two draws is standard normal.
     """
     draws = np.where(np.isfinite(draws).sum(0) > 1, draws, 0.0)
-    low, centre, high = np.nanquantile(draws, ndtr([-1.0, 0.0, 1.0]), 0)
+    low, centre, high = np.nanquantile(draws, scipy.special.ndtr([-1.0, 0.0, 1.0]), 0)
     scale = np.where(high > low, (high - low) / 2, 1.0)
     if not joint:
         return centre, scale

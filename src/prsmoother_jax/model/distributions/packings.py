@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import betaln
+import scipy
 
 from prsmoother_jax.kernels import cholesky, product
 
@@ -122,7 +122,8 @@ class CovariancePrior:
         logs, partial = jnp.log(unknowns[..., :size]), unknowns[..., size:]
         spread = -0.5 * ((logs - np.log(self.medians)) / _LOG_SPREAD) ** 2 - logs
         spread -= math.log(_LOG_SPREAD * math.sqrt(2 * math.pi))
-        tied = (power - 1) * jnp.log(jnp.maximum(1 - partial**2, 1e-30)) - betaln(0.5, power)
+        tied = (power - 1) * jnp.log(jnp.maximum(1 - partial**2, 1e-30))
+        tied -= scipy.special.betaln(0.5, power)
         return jnp.concatenate([spread, tied], -1)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
