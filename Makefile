@@ -39,7 +39,8 @@ lint: .venv/.test
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
 
-benchmarks: .venv/.benchmarks
+# Without its CUDA plugin, JAX would measure the CPU of a machine that has GPUs.
+benchmarks: .venv/.benchmarks $(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),.venv/.cuda)
 	$(BIN)/python -m benchmarks.run
 
 $(BIN)/uv:

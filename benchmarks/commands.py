@@ -1,6 +1,5 @@
 """Whole commands in fresh processes: time to a result, and peak memory."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 import prsmoother_jax as prs
-from benchmarks.timing import ROOT, TRAINED, shipped_config
+from benchmarks.timing import ROOT, TRAINED, shipped_config, with_cache_in
 
 _CONFIG = f"--config={ROOT / 'configs' / 'nonlinear.py'}"
 
@@ -26,8 +25,7 @@ _MEASURE = (
 
 
 def _measure(name: str, folder: Path, *arguments: str) -> dict[str, Any]:
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment["XDG_CACHE_HOME"] = str(folder)
+    environment = with_cache_in(folder)
     start = time.perf_counter()
     peak = subprocess.check_output(
         [sys.executable, "-c", _MEASURE, sys.executable, *arguments], cwd=folder, env=environment

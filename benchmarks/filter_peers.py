@@ -74,8 +74,7 @@ def ensembles() -> list[dict[str, Any]]:
         for own in ours:
             errors = rmse(np.asarray(own.result.mean)[_BURN_IN:], states[_BURN_IN:]), their_error
             work = f"{name} on Lorenz-96, {own.result.mean.dtype}"
-            accuracy = "RMSE {:.2f} and {:.2f}".format(*errors)
-            rows.append(versus(work, own, "DAPPER, float64", theirs, accuracy=accuracy))
+            rows.append(versus(work, own, "DAPPER, float64", theirs, errors=errors))
     return rows
 
 
@@ -133,8 +132,6 @@ def one_window() -> list[dict[str, Any]]:
     rows = []
     for name, label in (("ienks", "our IEnKS, 512 members"), ("4d_var", "our 4D-Var, 10 restarts")):
         ours, theirs = in_turns([our_run, functools.partial(methods[name], key, window)], 8)
-        accuracy = "RMSE {:.2f} and {:.2f}".format(
-            *(rmse(t.result.mean, states) for t in (ours, theirs))
-        )
-        rows.append(versus("One 40-D window, 64 samples", ours, label, theirs, accuracy=accuracy))
+        errors = rmse(ours.result.mean, states), rmse(theirs.result.mean, states)
+        rows.append(versus("One 40-D window, 64 samples", ours, label, theirs, errors=errors))
     return rows

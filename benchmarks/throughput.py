@@ -79,15 +79,23 @@ def growth() -> list[dict[str, Any]]:
     ]
 
 
+def seeing_devices(count: int, platform: str) -> dict[str, str]:
+    """The environment for a process that sees the first `count` of this one's devices."""
+    environment = {name: value for name, value in os.environ.items() if name != "PJRT_NPROC"}
+    if platform == "cpu":
+        return environment | {"JAX_NUM_CPU_DEVICES": str(count)}
+    # A scheduler may have chosen the GPUs already, by number or by name.
+    visible = environment.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count))))
+    return environment | {"CUDA_VISIBLE_DEVICES": ",".join(visible.split(",")[:count])}
+
+
 def device_scaling() -> list[dict[str, Any]]:
     """Training throughput in fresh processes that see one device, and then all of them."""
 
     def worker(stack: contextlib.ExitStack, batch: int, count: int) -> Callable[[], Any]:
-        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
-        environment.pop("PJRT_NPROC", None)
-        if jax.default_backend() != "cpu":
-            environment["JAX_CUDA_VISIBLE_DEVICES"] = ",".join(map(str, range(count)))
-        command = [sys.executable, "-m", "benchmarks.throughput", str(count), str(batch)]
+        environment = seeing_devices(count, jax.default_backend())
+        arguments = (str(count), str(batch), jax.default_backend())
+        command = [sys.executable, "-m", "benchmarks.throughput", *arguments]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         process: Any = stack.enter_context(
             subprocess.Popen(command, env=environment, cwd=ROOT, **pipes)
@@ -100,8 +108,9 @@ def device_scaling() -> list[dict[str, Any]]:
 
         return one_round
 
-    rows, count = [], jax.local_device_count()
+    rows = []
     for batch in (8, 80):
+        count = max(n for n in range(1, jax.local_device_count() + 1) if batch % n == 0)
         with contextlib.ExitStack() as stack:
             timings = in_turns([worker(stack, batch, 1), worker(stack, batch, count)], 40)
         one, every = (batch * _STEPS / timing.steady for timing in timings)
@@ -109,7 +118,8 @@ def device_scaling() -> list[dict[str, Any]]:
             {
                 "batch": batch,
                 "windows/s, 1 device": one,
-                f"on {count}": every,
+                "devices": count,
+                "windows/s on those": every,
                 "speed-up": every / one,
             }
         )
@@ -117,7 +127,7 @@ def device_scaling() -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    if sys.platform == "linux" and "JAX_CUDA_VISIBLE_DEVICES" not in os.environ:
+    if sys.platform == "linux" and sys.argv[3] == "cpu":
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
     prs.use_cpu_cores()
     work = training_round(batch=int(sys.argv[2]))

@@ -1,6 +1,7 @@
 """Timing that keeps compilation apart from the steady state."""
 
 import dataclasses
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -13,6 +14,7 @@ from prsmoother_jax.tools import Config, load_config
 
 ROOT = Path(__file__).resolve().parent.parent
 TRAINED = ROOT / "experiments" / "trained"
+_LIKE_ERRORS = 1.25  # The ratio of errors up to which two methods did the same job.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,16 +55,35 @@ def timed(work: Callable[[], Any], seconds: float = 2.0) -> Timing:
     return in_turns([work], seconds)[0]
 
 
-def versus(work: str, ours: Timing, peer: str, theirs: Timing, **notes: Any) -> dict[str, Any]:
-    """A row of the comparison with peers."""
+def versus(
+    work: str,
+    ours: Timing,
+    peer: str,
+    theirs: Timing,
+    *,
+    accuracy: str = "",
+    errors: tuple[float, float] | None = None,
+) -> dict[str, Any]:
+    """A row of the comparison with peers, with the `accuracy` in words or else both `errors`.
+
+    Times that bought unlike errors get no ratio.
+    """
+    alike = errors is None or all(a <= _LIKE_ERRORS * b for a, b in (errors, errors[::-1]))
     return {
         "work": work,
         "ours (ms)": 1e3 * ours.steady,
         "compile (s)": ours.compilation,
         "peer": peer,
         "peer (ms)": 1e3 * theirs.steady,
-        "speed-up": theirs.steady / ours.steady,
-    } | notes
+        "speed-up": theirs.steady / ours.steady if alike else None,
+        "accuracy": "RMSE {:.2f} and {:.2f}".format(*errors) if errors else accuracy,
+    }
+
+
+def with_cache_in(folder: str | Path) -> dict[str, str]:
+    """The environment for a process that keeps its compiled programs in `folder`, by default."""
+    kept = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
+    return kept | {"XDG_CACHE_HOME": str(folder)}
 
 
 def shipped_config(name: str, *overrides: str) -> Config:

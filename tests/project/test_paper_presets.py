@@ -24,7 +24,7 @@ CASES += [
 def test_the_full_size_training_step_lowers_for_cuda(name, family):
     program = training_step(name, family, 8).lower(lowering_platforms=("cuda",)).as_text()
     assert "bf16" in program
-    assert "lapack" not in program
+    assert [part for part in ("lapack", "callback", "f64") if part in program] == []
 
 
 @pytest.mark.slow
