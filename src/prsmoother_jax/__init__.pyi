@@ -29,7 +29,7 @@ from .errors import FitError as FitError, InputError as InputError, TrustWarning
 from .execution import use_cpu_cores as use_cpu_cores
 from .fields import Geometry as Geometry, stations as stations, tracks as tracks
 from .infer import log_evidence as log_evidence, log_joint as log_joint
-from .model import Model as Model, learn as learn
+from .model import Model as Model, learn as learn, random_step as random_step
 from .records import read as read
 from .results import Posterior as Posterior
 from .storage import load as load, save as save

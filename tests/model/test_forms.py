@@ -145,7 +145,7 @@ def _rates(params, x):
         (lambda: pair(observation_noise=prs.noise.Poisson(), errors=("a", "b")), "no scale"),
         (lambda: pair(positive="R"), "R, which the state lacks"),
         (lambda: Normal({"S": 0.0}), "a prior of its own"),
-        (lambda: From(distrax.Bernoulli(probs=0.5)), "continuous"),
+        (lambda: pair(prior=dict.fromkeys("SI", From(distrax.Bernoulli(probs=0.5)))), "continuous"),
         (lambda: prs.learn(1.5, bounds=(0, 1)), "inside its bounds"),
         (lambda: prs.learn(-1.0, prior=distrax.Gamma(2.0, 1.0)), "no density at the start"),
         (lambda: prs.learn([0.5, 0.5], prior=distrax.Dirichlet(np.ones(2))), "softmax"),

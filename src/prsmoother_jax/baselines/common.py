@@ -18,6 +18,7 @@ from prsmoother_jax.model import (
     for_records,
     free_values,
     noise_parts,
+    require_gaussian_steps,
     rounding_doubts,
     with_sound_integrator,
 )
@@ -32,6 +33,8 @@ def prepared(
     model: Model, observations: Any, inputs: Any, gaussian_method: str | None = None
 ) -> tuple[Model, Window, Observations]:
     """The model to run, and its record. A named method assumes additive noise throughout."""
+    if gaussian_method:
+        require_gaussian_steps(model, gaussian_method)
     noise = model.observation_noise
     refused = {
         "a positive state": bool(model.positive),

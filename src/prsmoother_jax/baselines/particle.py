@@ -21,7 +21,7 @@ from prsmoother_jax.kernels import (
     sequential_importance_resampling,
     systematic_indices,
 )
-from prsmoother_jax.model import Model, Window, check_count
+from prsmoother_jax.model import Model, Window, check_count, draw_next
 from prsmoother_jax.results import Posterior
 
 
@@ -59,20 +59,22 @@ def particle_filter(
 
 def bootstrap_model(model: Model, window: Window) -> ParticleModel:
     """The model and its record, with the prior and the dynamics as the proposals."""
-    shape, prior = model.state_shape, model.prior
+    shape, prior, keyed = model.state_shape, model.prior, bool(model.non_gaussian_dynamics)
 
     def start(key: jax.Array, draw: jax.Array) -> tuple[jax.Array, float]:
         state = prior.colour(draw.reshape(shape)) if prior.gaussian else prior.sample(key)
         return state.ravel(), 0.0
 
-    def move(time: jax.Array, state: jax.Array, shock: jax.Array) -> tuple[jax.Array, float]:
-        return forecast_member(model, state, window.inputs[time], shock), 0.0
+    def move(time: jax.Array, state: jax.Array, draw: jax.Array) -> tuple[jax.Array, float]:
+        if keyed:
+            return draw_next(draw, model, state.reshape(shape), window.inputs[time]).ravel(), 0.0
+        return forecast_member(model, state, window.inputs[time], draw), 0.0
 
     def weigh(time: jax.Array, state: jax.Array) -> jax.Array:
         reading = window.observations[time], window.inputs[time]
         return model.reading_log_prob(state.reshape(shape), *reading)
 
-    return ParticleModel(len(window.inputs), math.prod(shape), start, move, weigh)
+    return ParticleModel(len(window.inputs), math.prod(shape), start, move, weigh, keyed)
 
 
 @jit(4, 5)

@@ -59,7 +59,7 @@ def rollout(
     Returns (length, *state).
 
     Args:
-        key: If given, process noise is drawn.
+        key: If given, process noise is drawn. A `random_step` needs one.
         inputs: (length, len(model.inputs)). Row t drives the step from state t to state t + 1.
             A table, a dict, a Dataset or a file is matched by name. Its rows are those at `times`,
             or else all of them, oldest first.

@@ -59,7 +59,7 @@ def _scores(
 ) -> tuple[jax.Array, jax.Array | None]:
     states = path.reshape(-1, *model.state_shape).astype(float)
     readings = reading_scores(jax.random.key(seed), model, states, window).reshape(len(path), -1)
-    if loose or not model.noisy or len(path) < 2:
+    if loose or not model.noisy or model.non_gaussian_dynamics or len(path) < 2:
         return readings, None
     shocks = path_shocks(model, states, window.inputs).reshape(len(path) - 1, -1)
     return readings, jnp.where(shocks == 0, jnp.nan, shocks)

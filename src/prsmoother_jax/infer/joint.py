@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from prsmoother_jax.model import Model, chosen_record, window_log_joint
+from prsmoother_jax.model import Model, chosen_record, require_gaussian_steps, window_log_joint
 from prsmoother_jax.records import as_record
 
 
@@ -25,6 +25,7 @@ def log_joint(
     `record` numbers the record, if the model has values of its own for each of several.
     A deterministic model has no transition term: `states` is taken to be one of its rollouts.
     """
+    require_gaussian_steps(model, "log_joint")
     model = chosen_record(model, record)
     window, _ = as_record(model, observations, inputs, errors=errors, times=times)
     return window_log_joint(model, states, window)

@@ -23,7 +23,7 @@ def is_linear(model: Model) -> bool:
     gaussian = all(
         isinstance(part, Gaussian | BySensor) for part in noise_parts(model.observation_noise)
     )
-    if model.positive or not (gaussian and model.prior.gaussian):
+    if model.positive or model.non_gaussian_dynamics or not (gaussian and model.prior.gaussian):
         return False
     inputs = _zeros(model.columns.width)
 

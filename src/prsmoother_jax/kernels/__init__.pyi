@@ -3,6 +3,7 @@ from . import (
     minimize as minimize,
     populations as populations,
     residual_tests as residual_tests,
+    variates as variates,
 )
 from .adaptive_multiple_importance_sampling import (
     Mixture as Mixture,

@@ -28,7 +28,8 @@ _MOST_CANDIDATES = 64  # For each path and step: enough to part paths that share
 class ParticleModel(NamedTuple):
     """What a filter needs to know, as functions of one particle.
 
-    Proposals get a standard normal draw (d,), and return a state with log(p / q) there.
+    Proposals get a standard normal draw (d,), and return a state with log(p / q) there. A
+    move that is `keyed` gets a key in place of that draw.
     """
 
     length: int
@@ -36,6 +37,7 @@ class ParticleModel(NamedTuple):
     start: Callable[[jax.Array, jax.Array], tuple[jax.Array, Any]]  # (key, draw)
     move: Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, Any]]  # (t, x_t, draw)
     weigh: Callable[[jax.Array, jax.Array], jax.Array]  # (t, x_t) -> log p(y_t | x_t)
+    keyed: bool = False
 
 
 class Analysis(NamedTuple):
@@ -83,7 +85,8 @@ def sequential_importance_resampling(
         resample_key, keep_key, block_keys = keys[time, 0], keys[time, 1], keys[time, 2:]
 
         def update(block: tuple[jax.Array, ...]) -> tuple[Any, ...]:
-            states, log_weights = _propagated(model, time, draws(block[0]), *block[1:])
+            chances = jax.random.split(block[0], width) if model.keyed else draws(block[0])
+            states, log_weights = _propagated(model, time, chances, *block[1:])
             return states, log_weights, particle_blocks.block_moments(states, log_weights)
 
         states, updated, parts = jax.lax.map(update, (block_keys, *carry))
@@ -112,7 +115,8 @@ def _propagated(
     """A block (d, particle) brought to `time`, and its log-weights, which were `before`."""
 
     def moved() -> tuple[jax.Array, jax.Array]:
-        following, ratios = jax.vmap(model.move, (None, 1, 1), (1, 0))(time - 1, states, draws)
+        move = jax.vmap(model.move, (None, 1, 0 if model.keyed else 1), (1, 0))
+        following, ratios = move(time - 1, states, draws)
         return following, before + ratios
 
     def weighed(state: jax.Array, log_weight: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ from .bootstrap import (
     replicate as replicate,
     replicate_states as replicate_states,
 )
+from .chance import draw_next as draw_next, require_gaussian_steps as require_gaussian_steps
 from .corrections import Correction as Correction, Draw as Draw, draw_corrected as draw_corrected
 from .cost import simulator_cost as simulator_cost
 from .distributions.bounds import TINY as TINY
@@ -96,6 +97,7 @@ from .stepping.clock import (
     keeping_time as keeping_time,
     with_step as with_step,
 )
+from .stepping.random_step import random_step as random_step
 from .stepping.stepper import AMPLE_SUBSTEPS as AMPLE_SUBSTEPS, Stepper as Stepper
 from .stepping.substeps import (
     largest_bend as largest_bend,

@@ -32,7 +32,7 @@ from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.composed import BySensor, as_noise, named_parts, noise_parts
 from prsmoother_jax.model.noise.custom import Custom
-from prsmoother_jax.model.noise.scaled import Gaussian, Scaled
+from prsmoother_jax.model.noise.scaled import Gaussian, Scaled, StudentT
 from prsmoother_jax.model.noise.sensor import Context, Noise, Varying, check_broadcasts
 from prsmoother_jax.model.parameters import (
     Fixed,
@@ -45,7 +45,9 @@ from prsmoother_jax.model.parameters import (
     with_values,
 )
 from prsmoother_jax.model.priors.bounded import kept_positive
+from prsmoother_jax.model.priors.discrete import is_discrete
 from prsmoother_jax.model.priors.normal import Prior
+from prsmoother_jax.model.stepping.random_step import KEY_WORDS, RandomStep
 from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior, Structure
 
@@ -67,6 +69,7 @@ def build(model: Description) -> None:
     _settle_positive(model)
     _settle_positions(model)
     _settle_process_noise(model)
+    _check_chance(model)
     _settle_observation_noise(model)
     _settle_error_bars(model)
     _trace(model)
@@ -77,9 +80,19 @@ def build(model: Description) -> None:
 
 
 def run_step(
-    model: Description, params: PyTree, state: jax.Array, inputs: jax.Array, span: jax.Array
+    model: Description,
+    params: PyTree,
+    state: jax.Array,
+    inputs: jax.Array,
+    span: jax.Array,
+    words: Any = None,
 ) -> tuple[jax.Array, Any]:
-    """The user's `step` on a flat state, and the root of the noise that it adds itself, if any."""
+    """The user's `step` on a flat state, and the root of the noise that it adds itself, if any.
+
+    A `random_step` also needs the `words` of a key.
+    """
+    if words is not None:
+        model = replace(model, step=functools.partial(model.step.draw, words))  # type: ignore[attr-defined]
     run = functools.partial(_step, model)
     return finite_on_land(model.domain, run, params, state, inputs, span)
 
@@ -222,24 +235,41 @@ def _settle_process_noise(model: Description) -> None:
         )
     if isinstance(noise, MaternNoise):
         check_same_cells(noise.geometry, model.domain, "the process noise")
-    elif named_parts(noise) is not None or not isinstance(noise, Gaussian | JoinedNoise):
+    elif named_parts(noise) is not None or not isinstance(noise, Gaussian | StudentT | JoinedNoise):
         assign(model, process_noise=_joined_noise(noise, model.structure))
+
+
+def _check_chance(model: Description) -> None:
+    """Refuse what cannot go with a `random_step` or with heavy tails, or needs the first."""
+    if isinstance(model.step, RandomStep):
+        if model.process_noise is not None:
+            raise InputError("a random_step draws its own noise, so leave out process_noise")
+    elif is_discrete(model.prior):
+        raise InputError("the first state needs a continuous distribution, or a random_step")
+    elif model.non_gaussian_dynamics:
+        parts = getattr(model.process_noise, "parts", {}).values()
+        correlated = any(getattr(part, "covariance", None) is not None for part in parts)
+        if model.positive or correlated or model.domain is not None:
+            raise InputError(
+                "Student-t process noise cannot go with a positive state, a covariance or a "
+                "geometry; draw the noise in a random_step"
+            )
 
 
 def _joined_noise(noise: Any, structure: Structure | None) -> JoinedNoise:
     parts = [] if structure is None else _noise_by_field(noise, structure)
-    if structure is None or not all(isinstance(part, Gaussian | None) for part in parts):
+    if structure is None or not all(isinstance(part, Gaussian | StudentT | None) for part in parts):
         raise InputError(
-            "process_noise must be None or noise.Gaussian(scale), one of those for each field of a "
-            "structured state, or noise.Matern; for noise that varies, the scale is a function "
-            "such as lambda params, x: 0.1 * x"
+            "process_noise must be None or noise.Gaussian(scale) or StudentT(scale), one of those "
+            "for each field of a structured state, or noise.Matern; for noise that varies, the "
+            "scale is a function such as lambda params, x: 0.1 * x; for any other, use random_step"
         )
     return JoinedNoise(dict(zip(structure.names, parts, strict=True)), structure)
 
 
 def _noise_by_field(noise: Any, structure: Structure) -> list[Any]:
     named = named_parts(noise)
-    noise = named if isinstance(noise, Gaussian) else noise
+    noise = named if isinstance(noise, Gaussian | StudentT) else noise
     if named is not None and set(named) <= set(structure.names):
         return [named.get(name) for name in structure.names]
     if isinstance(noise, Noise) or jax.tree_util.all_leaves([noise]):
@@ -300,16 +330,18 @@ def _example_params(model: Description) -> PyTree:
 def _trace(model: Description) -> None:
     sizes = (model.state_shape, (len(model.inputs),), (int(model.continuous),))
     signature = "(params, state, inputs)" if model.inputs else "(params, state)"
+    keyed = {"step": (KEY_WORDS,)} if isinstance(model.step, RandomStep) else {}
     fields = model.structure and dict(
         zip(model.structure.names, model.structure.shapes, strict=True)
     )
     step, observe = (
         freeze(
-            f"{name}{signature} failed under jax.jit on a state of shape "
-            f"{fields or model.state_shape}",
+            f"{name}{signature.replace('(', '(key, ') if name in keyed else signature} failed "
+            f"under jax.jit on a state of shape {fields or model.state_shape}",
             functools.partial(run, replace(model, code=())),
             _example_params(model),
             *(blank(*size) for size in sizes),
+            *keyed.get(name, ()),
             owner=getattr(model, name),
         )
         for name, run in (("step", run_step), ("observe", run_observe))

@@ -12,6 +12,8 @@ from prsmoother_jax.execution import Frozen, PyTree, derived, is_concrete, pytre
 from prsmoother_jax.fields import Geometry, Stations, Tracks
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.noise.composed import Censored, Wrapped, noise_parts
+from prsmoother_jax.model.noise.scaled import StudentT
+from prsmoother_jax.model.stepping.random_step import RandomStep
 from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import Structure
 
@@ -87,7 +89,16 @@ class Description:
     @property
     def noisy(self) -> bool:
         """Whether the dynamics have any noise."""
-        return self.process_noise is not None or getattr(self.step, "stochastic", False)
+        own = isinstance(self.step, RandomStep) or getattr(self.step, "stochastic", False)
+        return own or self.process_noise is not None
+
+    @property
+    def non_gaussian_dynamics(self) -> str | None:
+        """What keeps a step from being a forecast plus Gaussian noise, if anything does."""
+        if isinstance(self.step, RandomStep):
+            return "a random_step"
+        parts = getattr(self.process_noise, "parts", {"": self.process_noise}).values()
+        return "Student-t process noise" if any(isinstance(p, StudentT) for p in parts) else None
 
     @property
     def steady_noise(self) -> bool:

@@ -14,6 +14,7 @@ from prsmoother_jax.model.distributions.bounds import TINY
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.sensor import Context, Noise
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
+from prsmoother_jax.model.stepping.random_step import RandomStep, key_words, refusal
 from prsmoother_jax.model.structure import JoinedNoise
 from prsmoother_jax.model.transition import Transition
 
@@ -26,14 +27,15 @@ class Model(Description):
 
     Args:
         step: `(params, state) -> state`, one observation interval later. Pure and jittable.
+            `random_step` makes one from any random transition.
         observe: `(params, state) -> observation`, without noise or bias. `stations` and `tracks`
             make one for sensors that are not on the cells.
         prior: The distribution of a record's first state, whose shape is the state's. A pytree of
             priors gives a state, and results, of that structure.
         observation_noise: One of `noise`; a function `(params, prediction) -> distribution`; or a
             dictionary of those by sensor.
-        process_noise: `noise.Gaussian` or `noise.Matern`, added after each step, or None if
-            deterministic. A structured state may have a Gaussian, or None, for each field.
+        process_noise: `noise.Gaussian`, `StudentT` or `Matern`, added after each step, or None.
+            A structured state may have one of the first two, or None, for each field.
         params: Any pytree, handed to `step` and `observe`. It may hold Equinox or Flax modules.
         bias: Added to the output of `observe`. It broadcasts to the observation.
         geometry: "vector" for any shape, or a `Geometry` for a field (*cells[, variables]), whose
@@ -108,12 +110,14 @@ class Model(Description):
         params = self.of_record(inputs).params
         return Context(params, self.unflatten(self.admissible(state)), known.inputs, *limits)
 
-    def advance(self, state: jax.Array, inputs: jax.Array | None = None) -> jax.Array:
-        """One noise-free step of one state."""
-        return self._forecast(state, inputs)[0]
+    def advance(self, state: jax.Array, inputs: Any = None, key: Any = None) -> jax.Array:
+        """One noise-free step of one state. A `random_step` has none, and draws one by `key`."""
+        return self._forecast(state, inputs, key)[0]
 
     def transition(self, state: jax.Array, inputs: jax.Array, root: Any = None) -> Transition:
         """The distribution of the state after one step. `root` saves a call of `noise_root`."""
+        if self.non_gaussian_dynamics:
+            raise refusal("this method", self.non_gaussian_dynamics)
         forecast, own = self._forecast(state, inputs)
         if root is None:
             root = self.noise_root(state, inputs) if own is None else self._sea_root(own)
@@ -124,9 +128,11 @@ class Model(Description):
         """Whether the step from each row of `inputs` (..., width) only pads its record."""
         return (self.columns.split(inputs).ended > 0).any(-1)
 
-    def _forecast(self, state: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
+    def _forecast(self, state: jax.Array, inputs: Any, key: Any = None) -> tuple[jax.Array, Any]:
         """The next state without noise, and the root of any noise that the step itself brings."""
-        forecast, root = self._run(0, state, inputs)
+        if key is None and isinstance(self.step, RandomStep):
+            raise refusal("this method", "a random_step")
+        forecast, root = self._run(0, state, inputs, *([] if key is None else [key_words(key)]))
         if self.columns.ended:
             forecast = jnp.where(self.has_ended(inputs), state, forecast)
         return self.admissible(forecast), root
@@ -175,7 +181,7 @@ class Model(Description):
             predicted = jnp.where(jnp.isnan(observed), predicted, self.readable(predicted, inputs))
         return noise.log_prob(self.sea_readings(observed), predicted)
 
-    def _run(self, which: int, state: jax.Array, inputs: jax.Array | None) -> Any:
+    def _run(self, which: int, state: jax.Array, inputs: jax.Array | None, *words: Any) -> Any:
         state = self.admissible(jnp.asarray(state))
         row = jnp.zeros(0, state.dtype) if inputs is None else jnp.asarray(inputs, state.dtype)
         arguments = (
@@ -183,6 +189,7 @@ class Model(Description):
             state,
             row[: len(self.inputs)],
             self.columns.split(row).span,
+            *words,
         )
         if self.code:
             return self.code[which](*arguments)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import PyTree, map_batch
+from prsmoother_jax.execution import PyTree, map_batch, replace
 from prsmoother_jax.fields import fill_land
+from prsmoother_jax.model.chance import draw_next
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import chosen_record, float_type
+from prsmoother_jax.model.stepping.random_step import RandomStep
 from prsmoother_jax.model.stepping.substeps import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, as_inputs, check_count, without_positions
@@ -85,8 +87,17 @@ def standard_draws(key: jax.Array, length: int, shape: tuple[int, ...]) -> jax.A
 
 def random_rollout(key: jax.Array, model: Model, first: jax.Array, inputs: jax.Array) -> jax.Array:
     """States (len(inputs), *state) from `first`, with the model's process noise."""
-    shocks = standard_draws(key, len(inputs) - 1, first.shape) if model.noisy else None
-    return shocked_rollout(model, first, inputs, shocks)
+    if not model.non_gaussian_dynamics:
+        shocks = standard_draws(key, len(inputs) - 1, first.shape) if model.noisy else None
+        return shocked_rollout(model, first, inputs, shocks)
+
+    def advance(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        following = draw_next(row[0], model, state, row[1])
+        return following, following
+
+    first = fill_land(model.domain, first)
+    states = jax.lax.scan(advance, first, (step_keys(key, len(inputs) - 1), inputs[:-1]))[1]
+    return jnp.concatenate([first[None], states])
 
 
 def rollout(
@@ -106,6 +117,8 @@ def rollout(
     Returns (length, *state).
     """
     check_count("length", length)
+    if key is None and isinstance(model.step, RandomStep):
+        raise InputError("a random_step has no path without noise, so give rollout a key")
     model = chosen_record(model, record)
     first = jnp.asarray(model.flatten(initial_state), float_type())
     if first.shape != model.state_shape:
@@ -114,7 +127,8 @@ def rollout(
     inputs = as_inputs(model, inputs, (length,), times=times, errors=unit_errors(model))
     model = with_sound_integrator(model, inputs, fill_land(model.domain, first)[None])
     if key is None:
-        return model.exported(shocked_rollout(model, first, inputs, None))
+        quiet = replace(model, process_noise=None)
+        return model.exported(shocked_rollout(quiet, first, inputs, None))
     return model.exported(random_rollout(key, model, first, inputs))
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend import core
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import PyTree, blank
-from prsmoother_jax.model import Model
+from prsmoother_jax.execution import PyTree, blank, blank_key
+from prsmoother_jax.model import Model, draw_next, require_gaussian_steps
 from prsmoother_jax.systems.host_calls import Simulator, StandIn, Tally
 
 _CURE = (
@@ -80,7 +80,8 @@ def calls_host(model: Model) -> bool:
 
 
 def require_adjoint(model: Model, method: str) -> None:
-    """Refuse an `external_step` with no adjoint, in the name of a `method` that needs one."""
+    """Refuse a transition that has no gradient, in the name of a `method` that needs one."""
+    require_gaussian_steps(model, method)
     if not any(isinstance(own, _Batch) for own in _callbacks(model)):
         return
     try:
@@ -112,7 +113,11 @@ def _callbacks(model: Model) -> list[Any]:
     """Those in its step's program, as the user may have wrapped the step in a function."""
     if model.code and not model.code[0].opaque:
         return []
-    return list(_callbacks_in(jax.make_jaxpr(model.advance)(*_examples(model)).jaxpr))
+
+    def step(key: jax.Array, *row: jax.Array) -> jax.Array:
+        return draw_next(key, model, *row) if model.non_gaussian_dynamics else model.advance(*row)
+
+    return list(_callbacks_in(jax.make_jaxpr(step)(blank_key(), *_examples(model)).jaxpr))
 
 
 def _callbacks_in(program: core.Jaxpr) -> Iterator[Any]:

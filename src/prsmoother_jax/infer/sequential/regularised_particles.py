@@ -19,7 +19,7 @@ import numpy as np
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.sequential.belief import Belief, Updated, covariance_root, regression
 from prsmoother_jax.kernels import effective_sample_size, populations
-from prsmoother_jax.model import TINY, Model, Window
+from prsmoother_jax.model import TINY, Model, Window, draw_next
 
 _PARTICLES, _WIDTH = 2**14, 2**11
 _EVEN_ENOUGH = 0.5  # The share of the particles below which they are resampled,
@@ -47,6 +47,7 @@ class _Cloud:
         ess, size = effective_sample_size(self.log_weights), self.points.shape[1]
         chosen = populations.resample(generator, self.log_weights, _PARTICLES)
         points, states = self.points[chosen], self.states[chosen]
+        moved = moved & (not model.non_gaussian_dynamics)  # Its states may be counts or labels.
         logged = np.broadcast_to(model.positive, model.state_shape).ravel()
         states[..., logged] = np.log(np.maximum(states[..., logged], TINY))
         joint = np.concatenate([points, states.reshape(_PARTICLES, -1)], 1)
@@ -98,9 +99,12 @@ def particle_update(problem: Problem, belief: Belief) -> Updated:
     evidence, most = 0.0, 0
     for t in range(1, problem.length):
         problem.say(f"step {t} of {problem.length - 1}")
-        shocks = generator.standard_normal(cloud.states.shape)
+        if problem.model.non_gaussian_dynamics:
+            advance, shocks = _draw, problem.record_seeds(len(cloud.points))
+        else:
+            advance, shocks = _advance, generator.standard_normal(cloud.states.shape)
         cloud.states, quiet = problem.each(
-            _advance, cloud.points, cloud.states, shocks, np.full((1, 1), t - 1), width=_WIDTH
+            advance, cloud.points, cloud.states, shocks, np.full((1, 1), t - 1), width=_WIDTH
         )
         gain, stages = _correct(cloud, t, seen[:, t].any())
         evidence, most = evidence + gain, max(most, stages)
@@ -151,6 +155,15 @@ def _advance(
     """The next state, and which of its entries have no noise of their own."""
     step = model.transition(state.reshape(model.state_shape), window.inputs[t])
     return step.apply(shock).ravel(), jnp.abs(step.diagonal) == 0
+
+
+def _draw(
+    model: Model, window: Window, state: jax.Array, shock: jax.Array, t: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """As `_advance`, for dynamics that are not Gaussian. Their `shock` is a seed."""
+    key = jax.random.fold_in(jax.random.key(shock), t)
+    following = draw_next(key, model, state.reshape(model.state_shape), window.inputs[t])
+    return following.ravel(), jnp.zeros(state.shape, bool)
 
 
 def _fit(model: Model, window: Window, state: jax.Array, t: jax.Array) -> jax.Array:

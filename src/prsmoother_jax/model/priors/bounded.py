@@ -15,6 +15,7 @@ from prsmoother_jax.model.distributions.bounds import TINY, confine, log_slope, 
 from prsmoother_jax.model.distributions.supports import check_untied, support
 from prsmoother_jax.model.noise.sensor import HALF_LOG_TWO_PI
 from prsmoother_jax.model.parameters import float_type, resolve
+from prsmoother_jax.model.priors.discrete import Discrete
 from prsmoother_jax.model.priors.lognormal import PositiveNormal
 from prsmoother_jax.model.priors.normal import Normal, PartlyKnown, Prior
 
@@ -58,23 +59,26 @@ class _Bounded(Prior):
 
 
 def From(distribution: Any, shape: int | tuple[int, ...] | None = None) -> Prior:
-    """Any continuous `distribution` from distrax, NumPyro or TensorFlow Probability.
+    """Any `distribution` from distrax, NumPyro or TensorFlow Probability.
 
     `shape` is the state's. By default it is the distribution's own; a larger one repeats the
     distribution independently. A normal one may have a scale of zero, for entries that are known.
+    A discrete one needs a `random_step`.
     """
     foreign.check_distribution(distribution, "the argument of priors.From")
     own = foreign.own_shape(distribution)
     shape = own if shape is None else tuple(map(int, np.atleast_1d(shape)))
     if np.prod(own) > 1 and own != shape[len(shape) - len(own) :]:
         raise InputError(f"a distribution of shape {own} does not fit a state of shape {shape}")
-    check_untied(distribution)
     foreign.warn_if_rounded(distribution)
     if (moments := foreign.normal_moments(distribution)) is not None:
         return Normal(*moments[:2], shape, moments[2])
     draws = _trial_draws(distribution)
     if np.all(draws == draws[0]):
         return Normal(draws[0], 0.0, shape)
+    if np.all(draws == np.rint(draws)) and np.abs(draws).max() < 1e6:
+        return Discrete(distribution, shape, hashable(draws[0]))
+    check_untied(distribution)
     density = foreign.frozen_density(distribution, shape)
     return Distributed(distribution, shape, _measure(distribution, draws), density)
 
@@ -96,8 +100,6 @@ def _trial_draws(distribution: Any) -> np.ndarray:
 
 def _measure(distribution: Any, draws: np.ndarray) -> tuple[Any, ...]:
     """Each entry's bounds, and the centre and width of its latent."""
-    if np.all(draws == np.rint(draws)) and np.abs(draws).max() < 1e6:
-        raise InputError("the first state needs a continuous distribution")
     if np.all(draws == draws[0], 0).any():
         raise InputError("give known entries a field of their own, with priors.Normal(value, 0.0)")
     points = np.quantile(draws.astype(float), [0.16, 0.5, 0.84], 0)
