@@ -11,6 +11,7 @@ nav:
   - Guides:
       - tutorial.md
       - recipes.md
+      - time_series.md
       - fields.md
       - updating.md
       - simulators.md

@@ -1,5 +1,12 @@
 """Priors for `Model`."""
 
-from prsmoother_jax.model import From, Isotropic, MaternPrior as Matern, Normal, Spectral
+from prsmoother_jax.model import (
+    From,
+    Isotropic,
+    MaternPrior as Matern,
+    Normal,
+    Spectral,
+    Stationary,
+)
 
-__all__ = ["From", "Isotropic", "Matern", "Normal", "Spectral"]
+__all__ = ["From", "Isotropic", "Matern", "Normal", "Spectral", "Stationary"]

@@ -12,12 +12,14 @@ from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import depends_on, is_concrete, replace
 from prsmoother_jax.model import (
     BySensor,
+    Demand,
     Model,
     Window,
     draw_start,
     for_records,
     free_values,
     noise_parts,
+    refuse_demands,
     require_gaussian_steps,
     rounding_doubts,
     with_sound_integrator,
@@ -35,6 +37,7 @@ def prepared(
     """The model to run, and its record. A named method assumes additive noise throughout."""
     if gaussian_method:
         require_gaussian_steps(model, gaussian_method)
+    refuse_demands(model, gaussian_method or "this baseline", [Demand.EXACT, Demand.DIFFUSE])
     noise = model.observation_noise
     refused = {
         "a positive state": bool(model.positive),
@@ -120,7 +123,9 @@ def first_members(
     """Flat first states (count, d), from the prior or from spun-up simulations."""
 
     def draw(key: jax.Array) -> jax.Array:
-        return draw_start(key, model, inputs[0]) if climatology else model.prior.sample(key)
+        if climatology:
+            return draw_start(key, model, inputs[0])
+        return model.started(inputs[0]).prior.sample(key)
 
     return jax.vmap(draw)(jax.random.split(key, count)).reshape(count, -1)
 

@@ -29,12 +29,14 @@ from prsmoother_jax.baselines.localization import Localization, localize, taper_
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import disk_cache, full_precision, jit, map_batch
 from prsmoother_jax.model import (
+    Demand,
     Model,
     Transition,
     Window,
     check_count,
     is_small,
     learned_leaves,
+    refuse_demands,
     standard_draws,
     steered_rollout,
     step_keys,
@@ -106,6 +108,7 @@ def ienks(
         raise InputError(f"a shift of {shift} would skip observations at a lag of {lag}")
     if estimate and any(leaf.prior is not None for leaf in learned_leaves(model).values()):
         raise InputError("ienks cannot estimate values under priors of their own; use assimilate")
+    refuse_demands(model, "ienks with estimate=True", [Demand.DEPENDENT] * estimate)
     design = _Design(members, lag, shift, iterations, estimate, climatology, rotation, filtering)
     local = None if radius is None else localize(model, radius, sensor_sites)
     model, window, source = prepared(model, observations, inputs, "ienks")

@@ -97,7 +97,8 @@ def _filter(model: Model, window: Window) -> _Step:
         backward = jnp.concatenate([joint[size:, size:], (cross - gain @ ahead) * lost.any()], 1)
         return (forecast, ahead), _Step(mean, root, forecast, gain, backward, evidence)
 
-    start = value_and_jacobian(model.prior.colour, jnp.zeros(model.state_shape))
+    prior = model.started(window.inputs[0]).prior
+    start = value_and_jacobian(prior.colour, jnp.zeros(model.state_shape))
     return jax.lax.scan(advance, start, window[:2])[1]
 
 

@@ -59,7 +59,8 @@ def particle_filter(
 
 def bootstrap_model(model: Model, window: Window) -> ParticleModel:
     """The model and its record, with the prior and the dynamics as the proposals."""
-    shape, prior, keyed = model.state_shape, model.prior, bool(model.non_gaussian_dynamics)
+    keyed = bool(model.non_gaussian_dynamics)
+    shape, prior = model.state_shape, model.started(window.inputs[0]).prior
 
     def start(key: jax.Array, draw: jax.Array) -> tuple[jax.Array, float]:
         state = prior.colour(draw.reshape(shape)) if prior.gaussian else prior.sample(key)

@@ -120,7 +120,7 @@ def _solve(
 
     def decode(controls: _Controls) -> tuple[Model, jax.Array]:
         own = with_free_values(model, jax.tree.map(jnp.add, free, controls.offsets))
-        first = own.prior.colour(controls.first)
+        first = own.started(window.inputs[0]).prior.colour(controls.first)
         return own, shocked_rollout(own, first, window.inputs, controls.shocks)
 
     time = jnp.arange(length).reshape(length, *[1] * (window.observations.ndim - 1))
@@ -131,7 +131,7 @@ def _solve(
 
         def cost(controls: _Controls) -> jax.Array:
             own, states = decode(controls)
-            background = background_cost(own, controls.first)
+            background = background_cost(own.started(window.inputs[0]), controls.first)
             background += _parameter_cost(model, free, controls.offsets)
             seen = Window(visible, window.inputs)
             return four_d_var_cost(own, seen, background, controls.shocks, states)
@@ -167,8 +167,9 @@ def _starts(
     free, length = estimated_values(model, design.estimate), len(window.inputs)
     count, shape = design.restarts, model.state_shape
     drawn = first_members(key, model, window.inputs, count, design.climatology)
-    firsts = jax.vmap(model.prior.whiten)(drawn.reshape(count, *shape))
-    firsts = firsts.at[0].set(0.0 if initial is None else model.prior.whiten(initial[0]))
+    prior = model.started(window.inputs[0]).prior
+    firsts = jax.vmap(prior.whiten)(drawn.reshape(count, *shape))
+    firsts = firsts.at[0].set(0.0 if initial is None else prior.whiten(initial[0]))
     shocks = jnp.zeros((count, length - 1, *shape)) if design.weak else None
     if shocks is not None and initial is not None:
         shocks = shocks.at[0].set(path_shocks(model, initial, window.inputs))

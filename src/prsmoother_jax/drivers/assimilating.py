@@ -21,7 +21,9 @@ from prsmoother_jax.infer import (
     Problem,
     Result,
     Space,
+    explained,
     plan,
+    serving,
     solve,
 )
 from prsmoother_jax.model import (
@@ -117,7 +119,11 @@ def assimilate(
                 space, asked = Space(learned_leaves(wide)), num_samples or 0
                 problem = Problem.of(wide, split, space, draws, generator, say=say, asked=asked)
                 routes = (route,) if route else plan(Description.of(problem))
-                return problem, solve(problem, routes, {**ROUTES, "networks": networks})
+                routes, methods = (
+                    serving(problem, routes, bool(route)),
+                    {**ROUTES, "networks": networks},
+                )
+                return problem, explained(problem, lambda: solve(problem, routes, methods))
 
         problem, outcome, split = _with_fine_steps(model, records, attempt)
         say(f"{outcome.route}: {'doubtful' if outcome.warnings else 'checks passed'}")

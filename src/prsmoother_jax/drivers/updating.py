@@ -23,12 +23,14 @@ from prsmoother_jax.infer import (
     plan_update,
 )
 from prsmoother_jax.model import (
+    Demand,
     Model,
     as_array,
     check_count,
     float_type,
     learned_leaves,
     model_in_double,
+    refuse_demands,
     with_values,
 )
 from prsmoother_jax.records import is_labelled
@@ -187,6 +189,8 @@ def _solved(
         whole = carrying.whole_records(pasts)
         length = max((len(values) for values, _ in whole), default=0)
         method = belief.method or plan_update(Description.of(problem), len(belief.points), length)
+    if method not in ("replay", "importance"):
+        refuse_demands(model, f"update by {method}", [Demand.EXACT])
     record = _replayable(model, pasts[0], whole, problem) if method == "replay" else None
     usual = as_array(sources[0].values[0]) if sources[0] else records[0][0][1:]
     with jax.enable_x64():

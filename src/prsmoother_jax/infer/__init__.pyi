@@ -49,3 +49,4 @@ from .summary import (
     moments_around as moments_around,
     summarize as summarize,
 )
+from .well_posed import explained as explained, serving as serving

@@ -4,7 +4,14 @@ from typing import Any
 
 import jax
 
-from prsmoother_jax.model import Model, chosen_record, require_gaussian_steps, window_log_joint
+from prsmoother_jax.model import (
+    Demand,
+    Model,
+    chosen_record,
+    refuse_demands,
+    require_gaussian_steps,
+    window_log_joint,
+)
 from prsmoother_jax.records import as_record
 
 
@@ -26,6 +33,7 @@ def log_joint(
     A deterministic model has no transition term: `states` is taken to be one of its rollouts.
     """
     require_gaussian_steps(model, "log_joint")
+    refuse_demands(model, "log_joint", [Demand.EXACT])
     model = chosen_record(model, record)
     window, _ = as_record(model, observations, inputs, errors=errors, times=times)
     return window_log_joint(model, states, window)

@@ -18,9 +18,11 @@ import jax.numpy as jnp
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, full_precision, is_concrete, jit
 from prsmoother_jax.infer.ensemble.simulation_smoother import filtered_path
+from prsmoother_jax.infer.gaussian.diffuse import drawable, undetermined
 from prsmoother_jax.infer.gaussian.record_modes import differentiable_evidence, find_mode
 from prsmoother_jax.infer.linearity import is_linear
 from prsmoother_jax.infer.search.evidence import MOST_MATRIX_VALUES, PATIENT_ITERATIONS
+from prsmoother_jax.infer.well_posed import check_form, explain, flaws, may_be_flawed
 from prsmoother_jax.model import (
     Model,
     Window,
@@ -75,7 +77,10 @@ def log_evidence(
         if initial.shape != shape:
             raise InputError(f"the initial states have shape {initial.shape}, not {shape}")
     model = with_sound_integrator(model, window.inputs, initial)
-    value, change = _laplace(model, window, initial, is_linear(model))
+    check_form(model, linear := is_linear(model), "log_evidence")
+    value, change = _laplace(model, window, initial, linear)
+    if may_be_flawed(model) and is_concrete(value) and not jnp.isfinite(value):
+        explain(model, jit()(flaws)(model, window), "at these parameters")
     if is_concrete((value, change)) and not change < _SETTLED + 1e-5 * abs(value):
         warnings.warn(
             "the search for the most probable path did not settle, so this log_evidence is wrong; "
@@ -92,7 +97,7 @@ def _laplace(
     model: Model, window: Window, initial: jax.Array | None, linear: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The evidence, and how much the last iteration changed it."""
-    floor = jnp.zeros(math.prod(model.state_shape))
+    model, floor = model.started(window.inputs[0]), jnp.zeros(math.prod(model.state_shape))
     # No gradient passes through the search. One more iteration from its end carries the mode's.
     held, seen, initial = jax.lax.stop_gradient((model, window, initial))
     starts = _starts(held, seen, linear) if initial is None else initial[None]
@@ -106,13 +111,15 @@ def _laplace(
         model, window, jax.lax.stop_gradient(modes[best]), floor, linear
     )
     change = jnp.abs(value - found[best]) if not linear else 0 * value
-    return jnp.where(jnp.isfinite(value), value, -jnp.inf), jax.lax.stop_gradient(change)
+    free = undetermined(held, seen, jax.lax.stop_gradient(modes[best])).any()
+    return jnp.where(jnp.isfinite(value) & ~free, value, -jnp.inf), jax.lax.stop_gradient(change)
 
 
 def _starts(model: Model, window: Window, linear: bool) -> jax.Array:
     """Rough paths (n, time, d)."""
     if linear:
         return jnp.zeros((1, len(window.inputs), math.prod(model.state_shape)))
+    model = drawable(model, window)
     centre = model.prior.colour(jnp.zeros(model.state_shape))
     free = shocked_rollout(model, centre, window.inputs, None).reshape(len(window.inputs), -1)
     return jnp.stack([filtered_path(model, window), free])

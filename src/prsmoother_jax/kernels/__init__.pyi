@@ -37,10 +37,12 @@ from .residual_tests import (
     statistics as statistics,
     window_misfits as window_misfits,
 )
+from .semidefinite import semidefinite_root as semidefinite_root
 from .small import (
     TINY_SIZE as TINY_SIZE,
     cholesky as cholesky,
     half_solve as half_solve,
+    lower_solve as lower_solve,
     product as product,
     times as times,
 )
@@ -52,4 +54,12 @@ from .square_root import (
     triangular as triangular,
 )
 from .tempered_smc import temper as temper
+from .univariate_kalman import (
+    Filtering as Filtering,
+    StateSpace as StateSpace,
+    smoothed_errors as smoothed_errors,
+    smoothed_mean as smoothed_mean,
+    smoothed_std as smoothed_std,
+    univariate_filter as univariate_filter,
+)
 from .weights import effective_sample_size as effective_sample_size, pareto_k as pareto_k

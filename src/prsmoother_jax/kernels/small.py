@@ -50,3 +50,14 @@ def half_solve(matrix: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Arra
         rows.append(row[left:])
         rest = rest[1:, 1:] - row[:left, None] * row
     return 0.5 * jnp.sum(jnp.log(jnp.stack(pivots))), jnp.stack(rows)
+
+
+def lower_solve(lower: jax.Array, vector: jax.Array) -> jax.Array:
+    """The inverse of a `lower` triangle (d, d) times `vector` (d,)."""
+    if len(lower) > TINY_SIZE:
+        return solve_triangular(lower, vector, lower=True)
+    entries = []
+    for k in range(len(lower)):
+        entries.append(vector[k] / lower[k, k])
+        vector = vector - lower[:, k] * entries[k]
+    return jnp.stack(entries)

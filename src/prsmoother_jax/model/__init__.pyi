@@ -8,8 +8,15 @@ from .bootstrap import (
 from .chance import draw_next as draw_next, require_gaussian_steps as require_gaussian_steps
 from .corrections import Correction as Correction, Draw as Draw, draw_corrected as draw_corrected
 from .cost import simulator_cost as simulator_cost
+from .demands import Demand as Demand, refuse_demands as refuse_demands
 from .distributions.bounds import TINY as TINY
 from .distributions.foreign import draw_shaped as draw_shaped
+from .first_state import (
+    NOT_STATIONARY as NOT_STATIONARY,
+    diffuse_entries as diffuse_entries,
+    stationary_entries as stationary_entries,
+    with_stand_ins as with_stand_ins,
+)
 from .linearize import (
     linear_misfit as linear_misfit,
     linear_step as linear_step,
@@ -31,6 +38,7 @@ from .noise.counts import (
     NegativeBinomial as NegativeBinomial,
     Poisson as Poisson,
 )
+from .noise.covariances import VaryingMatrix as VaryingMatrix
 from .noise.custom import Custom as Custom
 from .noise.scaled import (
     Gaussian as Gaussian,
@@ -71,6 +79,7 @@ from .priors.spectral import (
     Isotropic as Isotropic,
     Spectral as Spectral,
 )
+from .priors.stationary import Stationary as Stationary
 from .rollouts import (
     is_small as is_small,
     log_likelihood as log_likelihood,

@@ -29,6 +29,7 @@ from prsmoother_jax.execution import (
 from prsmoother_jax.fields import Stations, Tracks, as_domain, check_same_cells, finite_on_land
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.description import Description
+from prsmoother_jax.model.first_state import check_stationary, traced_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.composed import BySensor, as_noise, named_parts, noise_parts
 from prsmoother_jax.model.noise.custom import Custom
@@ -76,6 +77,7 @@ def build(model: Description) -> None:
     _check_shapes(model)
     _trace_noises(model)
     _trace_simulation(model)
+    check_stationary(model)
     _separate_unknowns(model)
 
 
@@ -188,7 +190,8 @@ def _as_names(names: Any, what: str) -> tuple[str, ...]:
 
 
 def _settle_state(model: Description) -> None:
-    prior = model.prior if isinstance(model.prior, Prior) else JoinedPrior.of(model.prior)
+    prior = traced_prior(model, _example_params(model), run_step)
+    prior = prior if isinstance(prior, Prior) else JoinedPrior.of(prior)
     assign(model, prior=prior, structure=getattr(prior, "structure", None))
     shape = prior.shape
     if model.structure is not None and model.geometry != "vector":

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from prsmoother_jax.execution import depends_on
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.noise.sensor import scale_squares
+from prsmoother_jax.model.noise.sensor import Varying, scale_squares
 from prsmoother_jax.model.priors.normal import Prior
 
 
@@ -36,7 +37,10 @@ def misfit_near(
     """Flat residuals r(state) such that, near `anchor`, the readings cost about |r|^2 / 2."""
     noise, predicted = model.sensor(anchor.reshape(model.state_shape), inputs)
     parts = [noise.least_squares(observed, predicted)]
-    if model.observation_noise.varies:
+    if isinstance(getattr(model.observation_noise, "covariance", None), Varying):
+        if depends_on(lambda x: model.sensor(x, inputs)[0], anchor.reshape(model.state_shape)):
+            parts.append(noise.covariance_squares(observed, predicted))  # type: ignore[attr-defined]
+    elif model.observation_noise.varies:
         parts.append(scale_squares(noise, observed, predicted))
 
     def misfit(state: jax.Array) -> jax.Array:

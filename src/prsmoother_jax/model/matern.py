@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import assign, derived, hashable, is_concrete, pytree, static
+from prsmoother_jax.execution import assign, derived, is_concrete, pytree, static
 from prsmoother_jax.fields import (
     FINE,
     Geometry,
@@ -18,7 +18,13 @@ from prsmoother_jax.fields import (
     matern_root,
     step_tolerance,
 )
-from prsmoother_jax.model.noise.sensor import Noise, as_scale, as_setting, check_broadcasts
+from prsmoother_jax.model.noise.sensor import (
+    Noise,
+    as_scale,
+    as_setting,
+    check_broadcasts,
+    fixed_zeros,
+)
 from prsmoother_jax.model.parameters import as_float, is_learned, resolve
 from prsmoother_jax.model.priors.lognormal import LogNormalEntries
 from prsmoother_jax.model.priors.normal import PartlyKnown, Prior
@@ -64,7 +70,7 @@ class MaternPrior(PartlyKnown):
         mean = as_float(_at_sea(self.geometry, self.mean, 0.0), "the mean of the prior")
         check_broadcasts(scale, shape, "the scale of the prior")
         check_broadcasts(mean, shape, "the mean of the prior")
-        assign(self, scale=scale, mean=mean, shape=shape, known=_zeros(scale))
+        assign(self, scale=scale, mean=mean, shape=shape, known=fixed_zeros(scale))
         _varying_cells(self.geometry, self.known, shape)
 
     @property
@@ -128,7 +134,7 @@ class MaternNoise(Noise):
     def __post_init__(self) -> None:
         _settle_length(self)
         scale = as_setting(_at_sea(self.geometry, self.scale, 1.0), "the scale of Matern noise")
-        assign(self, scale=scale, silent=_zeros(scale))
+        assign(self, scale=scale, silent=fixed_zeros(scale))
 
     def check(self, shape: tuple[int, ...], what: str) -> None:
         if what.startswith("the observation"):
@@ -141,10 +147,6 @@ class MaternNoise(Noise):
         scale = jnp.broadcast_to(resolve(self.scale), shape)
         cells = _varying_cells(self.geometry, self.silent, shape)
         return matern_root(cells, resolve(self.length), scale, self.fixed, step_tolerance(cells))
-
-
-def _zeros(scale: Any) -> Any:
-    return isinstance(scale, np.ndarray) and hashable(scale == 0)
 
 
 def _varying_cells(geometry: Geometry, zeros: Any, shape: tuple[int, ...]) -> Geometry:
@@ -168,7 +170,7 @@ def _settle_length(field: MaternPrior | MaternNoise) -> None:
     length = as_scale(length, "the Matern length")
     check_broadcasts(length, (len(field.geometry.shape),), "the Matern length")
     known = is_concrete(length) and not is_learned(length)
-    if known and not length.all():
+    if fixed_zeros(length):
         raise InputError("the Matern length must be above zero")
     assign(field, length=length, fixed=tuple(length.ravel().tolist()) if known else None)
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.execution import PyTree, blank, pytree
+from prsmoother_jax.execution import PyTree, blank, pytree, replace
 from prsmoother_jax.fields import Tracks, fill_land
 from prsmoother_jax.model import building
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.distributions.bounds import TINY
+from prsmoother_jax.model.first_state import is_dependent, started_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.sensor import Context, Noise
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
@@ -96,6 +97,12 @@ class Model(Description):
         if inputs is None or not any(leaf.records for leaf in learned_leaves(self).values()):
             return self
         return of_record(self, self.columns.split(inputs).record[0].astype(int))
+
+    def started(self, inputs: Any) -> "Model":
+        """The model with its prior evaluated at its present values, and a record's first row."""
+        return (
+            replace(self, prior=started_prior(self, inputs)) if is_dependent(self.prior) else self
+        )
 
     def admissible(self, state: jax.Array) -> jax.Array:
         """States, with each positive entry at least just above zero, and land at zero."""

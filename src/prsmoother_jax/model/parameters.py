@@ -23,6 +23,7 @@ from prsmoother_jax.model.distributions.bounds import confine, log_slope, releas
 from prsmoother_jax.model.distributions.foreign import (
     FieldDistribution,
     check_distribution,
+    check_proper,
     frozen_density,
     log_density,
     own_shape,
@@ -208,6 +209,7 @@ def _learn_array(
         scale = float(np.sqrt(np.mean(np.square(value, dtype=np.float64)))) or 1.0
     if not 0 < scale < np.inf:
         raise InputError(f"the scale of a learned value must be positive, not {scale}")
+    check_proper(prior)
     low, high = _given_bounds(bounds, value)
     density = None
     if _is_gaussian_field(prior, positive or bounds is not None):

@@ -11,6 +11,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.fields import fill_land
+from prsmoother_jax.model.demands import Demand, refuse_demands
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, for_records
 from prsmoother_jax.model.precision.resolution import FLOAT32_CURES, rounding_doubts
@@ -29,7 +30,7 @@ class Simulation(NamedTuple):
 def draw_start(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
     """A spun-up state. One row of `inputs` is held throughout the spin-up."""
     start_key, noise_key = jax.random.split(key)
-    prior = model.of_record(inputs).prior
+    prior = model.of_record(inputs).started(inputs).prior
     state = prior.sample(start_key) if model.start is None else model.start(start_key)
     state = fill_land(model.domain, jnp.asarray(model.flatten(state), float_type()))
     if not model.spin_up:
@@ -89,12 +90,19 @@ def simulate(
     """
     check_count("num_windows", num_windows)
     check_count("length", length)
+    if model.start is None:
+        refuse_demands(model, "simulate, without the model's start=,", [Demand.DIFFUSE])
     model = for_records(model, num_windows)
     known = {"times": times, "errors": errors, "record": np.arange(num_windows)}
     inputs = as_inputs(model, inputs, (num_windows, length), **known)
     model = with_sound_integrator(model, inputs)
     simulation = _simulate(jax.random.split(key, num_windows), model, inputs)
     if is_concrete(simulation):
+        if Demand.DEPENDENT.holds(model) and jnp.isnan(simulation.states[:, 0]).any():
+            raise InputError(
+                "the first state has no distribution at these parameters, as when the dynamics "
+                "have no stationary law"
+            )
         check_finite_states(simulation.states)
         for doubt in rounding_doubts(model, simulation.observations[0], inputs[0], FLOAT32_CURES):
             warnings.warn(doubt, TrustWarning, stacklevel=caller_level())

@@ -53,7 +53,7 @@ def strong_constraint_cost(model: Model, window: Window, draw: jax.Array) -> jax
     def advance(state: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return model.advance(state, row[1]), model.reading_log_prob(state, *row)
 
-    draw = draw.reshape(model.state_shape)
+    model, draw = model.started(window.inputs[0]), draw.reshape(model.state_shape)
     fits = jax.lax.scan(advance, model.prior.colour(draw), window[:2])[1]
     return background_cost(model, draw) - jnp.sum(fits)
 
@@ -66,7 +66,8 @@ def window_log_joint(model: Model, states: Any, window: Window) -> jax.Array:
     states = jnp.asarray(model.flatten(states), float_type())
     if states.shape != (expected := (len(window.observations), *model.state_shape)):
         raise InputError(f"the states have shape {states.shape}, not {expected}")
-    model, states = model.of_record(window.inputs[0]), model.imported(states)
+    model = model.of_record(window.inputs[0]).started(window.inputs[0])
+    states = model.imported(states)
     total = -four_d_var_cost(model, window, -model.prior.log_prob(states[0]), None, states)
     if not model.noisy:
         return total

@@ -263,7 +263,7 @@ def continued_readings(model: Model, values: Any, inputs: Any) -> Any:
 
 @jit()
 def _first_reading(model: Model, inputs: jax.Array) -> jax.Array:
-    return model.predict(model.prior.colour(jnp.zeros(model.state_shape)), inputs)
+    return model.predict(model.started(inputs).prior.colour(jnp.zeros(model.state_shape)), inputs)
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> None:

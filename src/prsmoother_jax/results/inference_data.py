@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from prsmoother_jax.model import Demand
 from prsmoother_jax.results.datasets import to_dataset
 from prsmoother_jax.results.fields import PosteriorFields
 from prsmoother_jax.results.labels import as_given
@@ -64,7 +65,8 @@ def _readings(posterior: PosteriorFields, dataset: xr.Dataset) -> dict[str, xr.D
     labels = posterior.labels
     if not (labels and labels.model and labels.source) or labels.first_step:
         return {}
-    if (observed := dataset.get("observation")) is None:
+    # A reading with no error has no density.
+    if (observed := dataset.get("observation")) is None or Demand.EXACT.holds(labels.model):
         return {}
     inputs = as_given(labels.source, "inputs")
     terms = log_terms(posterior, labels.model, inputs, observed.values)

@@ -79,7 +79,7 @@ def describe_leaves(model: Model) -> dict[str, list[float]]:
 @jit()
 @full_precision
 def _probe(model: Model, draw: jax.Array, inputs: jax.Array) -> dict[str, jax.Array]:
-    state = model.prior.colour(draw)
+    state = model.started(inputs).prior.colour(draw)
     probes = {"step": model.advance(state, inputs), "observe": model.predict(state, inputs)}
     if not model.steady_noise:
         probes["the process noise"] = model.transition(state, inputs).spread(state.shape)

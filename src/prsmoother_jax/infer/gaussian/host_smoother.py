@@ -17,7 +17,7 @@ from prsmoother_jax.infer.gaussian.linearisation import (
     linear_transition,
 )
 from prsmoother_jax.infer.problem import Problem, Result
-from prsmoother_jax.model import HALF_LOG_TWO_PI, Model, Window, prior_rows
+from prsmoother_jax.model import HALF_LOG_TWO_PI, Demand, Model, Window, prior_rows
 
 _MOST_STEPS, _MOST_STATES = 512, 64  # Beyond which later calls would miss the compiled loops.
 
@@ -49,7 +49,7 @@ class _Chain(NamedTuple):
 def smooth_on_host(problem: Problem) -> Result | None:
     """The posterior, or None if the problem is not of this kind or the recursions break down."""
     short = problem.length <= _MOST_STEPS and problem.size <= _MOST_STATES
-    if not (problem.linear and short) or problem.space.size:
+    if not (problem.linear and short) or problem.space.size or Demand.EXACT.holds(problem.model):
         return None
 
     def linearise(paths: np.ndarray) -> _Linearised:
@@ -83,7 +83,7 @@ def smooth_on_host(problem: Problem) -> Result | None:
 
 
 def _linearised(model: Model, window: Window, path: jax.Array) -> _Linearised:
-    prior = model.prior
+    prior = model.started(window.inputs[0]).prior
     latent = prior.locate(path[0].reshape(prior.shape))
     path = path if prior.plain else path.at[0].set(prior.place(latent).ravel())
 

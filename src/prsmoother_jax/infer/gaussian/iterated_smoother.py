@@ -134,6 +134,7 @@ def riccati_pass(model: Model, window: Window, path: jax.Array, floor: Any) -> L
 
     It linearises as it goes and stores only what is used, so many parameter values fit at once.
     """
+    model = model.started(window.inputs[0])
     path, _ = around = _on_prior(model, path)
 
     def linearise(row: Any) -> Any:
@@ -176,6 +177,7 @@ def forward_pass(
     model: Model, window: Window, floor: Any, laplace: Laplace, size: Any
 ) -> tuple[jax.Array, ...]:
     """The path, latent, shocks and cost after a Gauss-Newton step of this `size`."""
+    model = model.started(window.inputs[0])
 
     def steer(previous: jax.Array, step: Transition, row: Any) -> tuple[jax.Array, jax.Array]:
         reference, shift, gain = row

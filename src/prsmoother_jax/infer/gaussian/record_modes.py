@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.infer.gaussian.exact_readings import evidence_terms, filtered
 from prsmoother_jax.infer.gaussian.iterated_smoother import (
     Laplace,
     forward_pass,
@@ -10,7 +11,8 @@ from prsmoother_jax.infer.gaussian.iterated_smoother import (
     line_search,
     riccati_pass,
 )
-from prsmoother_jax.model import Model, Window
+from prsmoother_jax.kernels import smoothed_mean
+from prsmoother_jax.model import Demand, Model, Window
 
 _STEP_SIZES = (1.0, 0.5, 0.1, 0.0)  # Few, as most searches start from a nearby parameter's mode.
 _TOLERANCE = 1e-3  # Nats. Differences of the evidence stand for its derivatives.
@@ -25,6 +27,10 @@ def find_mode(
     linear: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """Each step's term (time,) of the log-evidence, and the mode (time, d), from a rough `path`."""
+    model = model.started(window.inputs[0])
+    if Demand.EXACT.holds(model):
+        system, found = filtered(model, window)
+        return evidence_terms(model, window, found), smoothed_mean(system, found)
 
     def improve(path: jax.Array) -> tuple[Laplace, jax.Array]:
         laplace = riccati_pass(model, window, path, floor)
@@ -45,6 +51,8 @@ def find_mode(
 
 def linear_evidence(model: Model, window: Window, path: jax.Array, floor: jax.Array) -> jax.Array:
     """That of the model linearised along `path` (time, d). Far from the mode it loses digits."""
+    if Demand.EXACT.holds(model):
+        return evidence_terms(model, window, filtered(model, window)[1]).sum()
     return riccati_pass(model, window, path, floor).log_evidence
 
 
@@ -52,6 +60,7 @@ def differentiable_evidence(
     model: Model, window: Window, mode: jax.Array, floor: jax.Array, linear: bool
 ) -> jax.Array:
     """The evidence near a `mode`, through one more iteration so that the mode's move counts."""
+    model = model.started(window.inputs[0])
     if not linear:
         mode = forward_pass(model, window, floor, riccati_pass(model, window, mode, floor), 1.0)[0]
     return linear_evidence(model, window, mode, floor)

@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.infer.gaussian.exact_readings import departures, filtered
 from prsmoother_jax.infer.gaussian.iterated_smoother import Laplace, riccati_pass
 from prsmoother_jax.infer.problem import standard_normal
-from prsmoother_jax.kernels import log_det, lower_root, product, times
-from prsmoother_jax.model import Model, Window, standard_log_prob
+from prsmoother_jax.kernels import log_det, lower_root, product, smoothed_mean, smoothed_std, times
+from prsmoother_jax.model import Demand, Model, Window, standard_log_prob
 
 
 def propose_first(model: Model, laplace: Laplace, draw: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -45,6 +46,11 @@ def importance_draws(
     model: Model, window: Window, path: jax.Array, floor: jax.Array, seed: jax.Array, pairs: int
 ) -> tuple[jax.Array, jax.Array]:
     """Paths (2 pairs, time, d) from the approximation at `path`, and their log-weights."""
+    model = model.started(window.inputs[0])
+    if Demand.EXACT.holds(model):
+        run = filtered(model, window)
+        away = departures(*run, seed, pairs)
+        return smoothed_mean(*run) + jnp.concatenate([away, -away]), jnp.zeros(2 * pairs)
     laplace, size = riccati_pass(model, window, path, floor), path.shape[1]
     half = standard_normal(jax.random.key(seed), (len(path), pairs, size))
     draws = jnp.concatenate([half, -half], 1)
@@ -94,6 +100,13 @@ def gaussian_draws(
     paths = tangent_linear_paths(riccati_pass(model, window, path, floor), draws)
     states = model.admissible(paths.reshape(2 * pairs, -1, *model.state_shape))
     return states.reshape(paths.shape), jnp.zeros(2 * pairs)
+
+
+def record_std(model: Model, window: Window, path: jax.Array, floor: jax.Array) -> jax.Array:
+    """(time, d), of the approximation at `path`."""
+    if Demand.EXACT.holds(model):
+        return smoothed_std(*filtered(model, window))
+    return marginal_std(riccati_pass(model, window, path, floor))
 
 
 def marginal_std(laplace: Laplace) -> jax.Array:

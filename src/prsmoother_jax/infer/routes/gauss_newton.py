@@ -17,8 +17,7 @@ import numpy as np
 
 from prsmoother_jax.infer.checks import LARGEST_NONLINEARITY, NEEDS_NOISE, nonlinearity
 from prsmoother_jax.infer.gaussian.host_smoother import smooth_on_host
-from prsmoother_jax.infer.gaussian.iterated_smoother import riccati_pass
-from prsmoother_jax.infer.gaussian.sampling import gaussian_draws, importance_draws, marginal_std
+from prsmoother_jax.infer.gaussian.sampling import gaussian_draws, importance_draws, record_std
 from prsmoother_jax.infer.parameters.modes import find_modes
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.routes.particles import particle_smoothing
@@ -39,7 +38,6 @@ from prsmoother_jax.kernels import (
     populations,
     temper,
 )
-from prsmoother_jax.model import Model, Window
 
 Draws = Callable[..., tuple[jax.Array, jax.Array]]  # `importance_draws` or `gaussian_draws`
 
@@ -139,11 +137,7 @@ def _paths_alone(problem: Problem, mode: JointMode, draws: Draws) -> Result:
     result = Result(paths, np.zeros((len(paths), 0)), total, {"weight_ess": min(sizes)})
     if not problem.linear:
         return result
-    return result._replace(moments=(mode.paths, problem.each(_std, np.zeros((1, 0)), *at)[0]))
-
-
-def _std(model: Model, window: Window, path: jax.Array, floor: jax.Array) -> jax.Array:
-    return marginal_std(riccati_pass(model, window, path, floor))
+    return result._replace(moments=(mode.paths, problem.each(record_std, np.zeros((1, 0)), *at)[0]))
 
 
 def _draw_parameters(evidence: Evidence, modes: list[JointMode]) -> tuple[Population, Mixture]:

@@ -75,5 +75,5 @@ def tempered(problem: Problem) -> Result:
 
 
 def _path(model: Model, window: Window, draw: jax.Array) -> jax.Array:
-    first = model.prior.colour(draw.reshape(model.state_shape))
+    first = model.started(window.inputs[0]).prior.colour(draw.reshape(model.state_shape))
     return shocked_rollout(model, first, window.inputs, None).reshape(len(window.inputs), -1)

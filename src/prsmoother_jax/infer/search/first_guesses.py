@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.baselines import smoothed_mean
+from prsmoother_jax.infer.gaussian.diffuse import drawable
 from prsmoother_jax.infer.problem import Problem
 from prsmoother_jax.infer.smc.particle_smoother import MOST_STATES, particle_paths
 from prsmoother_jax.model import Model, Window
@@ -54,7 +55,7 @@ def with_first_guesses(problem: Problem, given: np.ndarray) -> Callable[[np.ndar
 
 
 def _ensemble_path(model: Model, window: Window, seed: jax.Array, members: int) -> jax.Array:
-    return smoothed_mean(jax.random.key(seed), model, window, members).reshape(
+    return smoothed_mean(jax.random.key(seed), drawable(model, window), window, members).reshape(
         len(window.inputs), -1
     )
 

@@ -13,9 +13,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from prsmoother_jax.infer.gaussian import exact_readings
 from prsmoother_jax.infer.problem import standard_normal
-from prsmoother_jax.kernels import cholesky, half_solve, product, times
-from prsmoother_jax.model import Model, Window, linear_misfit, linear_step, value_and_jacobian
+from prsmoother_jax.kernels import (
+    cholesky,
+    half_solve,
+    product,
+    semidefinite_root,
+    smoothed_mean,
+    times,
+)
+from prsmoother_jax.model import (
+    Demand,
+    Model,
+    Window,
+    linear_misfit,
+    linear_step,
+    value_and_jacobian,
+)
 
 _JITTER = 1e-11  # Of each variance, as entries with no process noise can leave P singular.
 _ROUNDING = (
@@ -74,12 +89,24 @@ def _forward(model: Model, window: Window, mean: jax.Array, root: jax.Array) -> 
 
 def filtered(model: Model, window: Window, mean: jax.Array, root: jax.Array) -> Filtered:
     """Across `window`, whose first state is N(mean, root root^T) before its readings."""
+    if Demand.EXACT.holds(model):
+        return _one_at_a_time(model, window, (mean, root))
     return _forward(model, window, mean, root)[0]
+
+
+def _one_at_a_time(model: Model, window: Window, start: Any) -> Filtered:
+    """By the filter that allows readings with no error, and a diffuse start."""
+    found = exact_readings.filtered(model, window, start)[1]
+    fit = exact_readings.evidence_terms(model, window, found).sum()
+    return Filtered(found.last.mean, semidefinite_root(found.last.covariance), fit, found.squares)
 
 
 def filtered_from_prior(model: Model, window: Window) -> Filtered:
     """Across a record from its start."""
-    mean, root = value_and_jacobian(model.prior.colour, jnp.zeros(model.state_shape))
+    if Demand.EXACT.holds(model) or Demand.DIFFUSE.holds(model):
+        return _one_at_a_time(model, window, None)
+    prior = model.started(window.inputs[0]).prior
+    mean, root = value_and_jacobian(prior.colour, jnp.zeros(model.state_shape))
     return filtered(model, window, mean, root)
 
 
@@ -87,6 +114,10 @@ def smoothed(
     model: Model, window: Window, mean: jax.Array, root: jax.Array, seed: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """As for `filtered`: the means and variances (time, d), and paths (count, time, d)."""
+    if Demand.EXACT.holds(model):
+        run = exact_readings.filtered(model, window, (mean, root))
+        means, away = smoothed_mean(*run), exact_readings.departures(*run, seed, count)
+        return means, jnp.mean(away**2, 0), means + away
     last, steps = _forward(model, window, mean, root)
     size = len(mean)
     draws = standard_normal(jax.random.key(seed), (len(window.inputs), size, count))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.baselines import bootstrap_model
+from prsmoother_jax.infer.gaussian.diffuse import drawable
 from prsmoother_jax.infer.gaussian.iterated_smoother import riccati_pass
 from prsmoother_jax.infer.gaussian.sampling import proposals, propose_first, propose_next
 from prsmoother_jax.kernels import (
@@ -41,6 +42,7 @@ def particle_paths(
     If `guided`, the `count` particles follow the Laplace approximation at `mode` (time, d).
     """
     forward_key, backward_key = jax.random.split(jax.random.key(seed))
+    model = model.started(window.inputs[0]) if guided else drawable(model, window)
     proposal, log_psi = bootstrap_model(model, window), None
     if guided:
         proposal, log_psi = _psi_auxiliary(model, window, mode, proposal)

@@ -58,6 +58,15 @@ def check_distribution(distribution: Any, what: str) -> None:
         )
 
 
+def check_proper(prior: Any) -> None:
+    """Refuse, as the prior of a learned value, one of `priors` that suits only a first state."""
+    if hasattr(prior, "from_standard") and not getattr(prior, "self_contained", True):
+        raise InputError(
+            "only a first state can be diffuse or stationary, or have functions as its settings; "
+            "a learned value with no prior is flat already"
+        )
+
+
 def draw(distribution: Any, key: jax.Array, leading: tuple[int, ...] = ()) -> jax.Array:
     """Draws (*leading, *own shape), as floats."""
     names = inspect.signature(distribution.sample).parameters

@@ -47,6 +47,8 @@ class _Wrapper(Noise):
 
     def check(self, shape: tuple[int, ...], what: str) -> None:
         self.noise.check(shape, what)
+        if self.noise.exact(shape).any():
+            raise InputError(f"the scale of {what} must be above zero if it is wrapped or censored")
 
     def widened(self, factor: jax.Array) -> Self:
         return replace(self, noise=self.noise.widened(factor))
@@ -221,6 +223,12 @@ class BySensor(Noise):
             raise InputError(f"{what} names {len(self.parts)} sensors, but observe returns {shape}")
         for name, part in self.parts.items():
             part.check((), f"{what} of {name!r}")
+
+    def exact(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.array([part.exact(()) for part in self.parts.values()])
+
+    def softened(self, shape: tuple[int, ...]) -> Self:
+        return self._with(lambda _, part: part.softened(()))
 
     def impossible(self, values: np.ndarray) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}

@@ -1,26 +1,33 @@
 """Noise with a scale, for sensors and for the dynamics."""
 
-import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import betainc, gammaln, log_ndtr, ndtri
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import assign, is_concrete, pytree, replace
+from prsmoother_jax.execution import assign, derived, is_concrete, pytree, replace
+from prsmoother_jax.kernels import cholesky, lower_solve, semidefinite_root
 from prsmoother_jax.model.distributions.bounds import TINY
+from prsmoother_jax.model.noise.covariances import (
+    as_covariance,
+    check_fits,
+    is_definite,
+    is_singular,
+)
 from prsmoother_jax.model.noise.sensor import (
     HALF_LOG_TWO_PI,
     LeastSquares,
     Noise,
+    Varying,
     as_scale,
     as_setting,
     check_broadcasts,
+    fixed_zeros,
 )
-from prsmoother_jax.model.parameters import Learned, as_float, is_learned, resolve
+from prsmoother_jax.model.parameters import is_learned, resolve
 
 
 class Scaled(Noise):
@@ -34,9 +41,9 @@ class Scaled(Noise):
 
     def check(self, shape: tuple[int, ...], what: str) -> None:
         check_broadcasts(self.scale, shape, f"the scale of {what}")
-        fixed = isinstance(self.scale, np.ndarray)
-        if fixed and what.startswith("the observation") and np.any(self.scale == 0):
-            raise InputError(f"the scale of {what} must be above zero")
+        zeros = np.asarray(fixed_zeros(self.scale)) & ~self.exact(shape)
+        if what.startswith("the observation") and zeros.any():
+            raise InputError(f"the scale of {what} must be above zero, unless it is Gaussian")
 
     def widened(self, factor: jax.Array) -> Self:
         return replace(self, scale=resolve(self.scale) * factor)
@@ -77,45 +84,70 @@ class Gaussian(Scaled):
     Args:
         scale: Standard deviation: a scalar, an array that broadcasts to the values, or a function
             of `(params, state[, inputs])` that returns one. A dictionary gives one for each sensor,
-            or for each field of a structured state.
-        covariance: A fixed (n, n) matrix over the flattened values. `scale` then multiplies the
-            noise, so `Gaussian(learn(1.0), covariance=C)` learns its overall size.
+            or for each field of a structured state. A sensor with a scale of zero has no error.
+        covariance: An (n, n) matrix over the flattened values, `learn` of one, or a function as for
+            `scale`. That of process noise may be singular. `scale` then multiplies the noise, so
+            `Gaussian(learn(1.0), covariance=C)` learns its overall size.
     """
 
     scale: Any = 1.0
     covariance: Any = None
+    silent: Any = derived(default=False)  # Where the scale is fixed at zero.
+    definite: bool = derived(default=True)  # Whether the covariance is sure to have full rank.
 
     def __post_init__(self) -> None:
         assign(self, scale=as_setting(self.scale, "the scale of Gaussian noise"))
-        if self.covariance is not None:
-            assign(self, covariance=_as_covariance(self.covariance))
+        matrix = None if self.covariance is None else as_covariance(self.covariance)
+        definite = matrix is None or is_definite(matrix)
+        assign(self, covariance=matrix, silent=fixed_zeros(self.scale), definite=definite)
 
     def check(self, shape: tuple[int, ...], what: str) -> None:
         super().check(shape, what)
-        size = math.prod(shape)
-        if self.covariance is not None and self.covariance.shape != (size, size):
+        if self.covariance is None or isinstance(self.covariance, Varying):
+            return
+        check_fits(jax.eval_shape(lambda: resolve(self.covariance)).shape, shape, what)
+        if not (self.definite or what.startswith("the process")) and is_singular(self.covariance):
             raise InputError(
-                f"the covariance of {what} has shape {self.covariance.shape}, not {(size, size)}"
+                f"the covariance of {what} must be positive definite; give an entry that has no "
+                "error a scale of zero"
             )
+
+    def exact(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self.silent, shape)
+
+    def softened(self, shape: tuple[int, ...]) -> Self:
+        if not (exact := self.exact(shape)).any():
+            return self
+        scale = jnp.where(exact, 1.0, resolve(self.scale))
+        return replace(self.apart(exact), scale=scale, silent=False)
+
+    def scores(self, key: jax.Array, observed: jax.Array, predicted: jax.Array) -> jax.Array:
+        residual = self.softened(predicted.shape).residual(observed, predicted)
+        return jnp.where(self.exact(predicted.shape), jnp.nan, residual)
 
     def spread(self, shape: tuple[int, ...]) -> jax.Array:
         if self.covariance is None:
             return super().spread(shape)
-        return super().spread(shape) * jnp.sqrt(jnp.diag(self.covariance)).reshape(shape)
+        return super().spread(shape) * jnp.sqrt(jnp.diag(resolve(self.covariance))).reshape(shape)
 
     def apart(self, entries: np.ndarray) -> Self:
         """With these `entries` independent of the rest, whose own distribution is unchanged."""
         if self.covariance is None:
             return self
         either = entries.ravel()[:, None] | entries.ravel()
-        return replace(self, covariance=jnp.where(either, jnp.eye(entries.size), self.covariance))
+        matrix = jnp.where(either, jnp.eye(entries.size), resolve(self.covariance))
+        return replace(self, covariance=matrix)
 
     def factor(self, shape: tuple[int, ...]) -> jax.Array:
-        """The lower Cholesky factor (n, n) of the covariance."""
+        """The lower Cholesky factor (n, n), with zero columns if the covariance is singular."""
         scale = super().spread(shape).ravel()
         if self.covariance is None:
             return jnp.diag(scale)
-        return scale[:, None] * jnp.linalg.cholesky(self.covariance)
+        if self.definite and not self.silent:
+            return scale[:, None] * jnp.linalg.cholesky(self.covariance)
+        # An entry that is scaled to zero must not lend its shock to the others.
+        live = ~self.exact(shape).ravel()
+        return scale[:, None] * semidefinite_root(resolve(self.covariance) * np.outer(live, live))
 
     def colour(self, draw: jax.Array, *, transpose: bool = False) -> jax.Array:
         """Turn a standard normal draw into this noise."""
@@ -135,8 +167,21 @@ class Gaussian(Scaled):
         if self.covariance is None:
             return super().residual(observed, predicted)
         misfit = self._misfit(observed, predicted).ravel()
-        flat = solve_triangular(self._present_factor(observed), misfit, lower=True)
-        return flat.reshape(predicted.shape)
+        return lower_solve(self._present_factor(observed), misfit).reshape(predicted.shape)
+
+    def covariance_squares(self, observed: jax.Array, predicted: jax.Array) -> LeastSquares:
+        """As `least_squares`, for what the readings say of a covariance that varies.
+
+        With the whitened misfit w and the whitened covariance C, Fisher scoring takes the
+        residuals (w w^T - C) / sqrt(2).
+        """
+        factor, misfit = self._present_factor(observed), self.residual(observed, predicted).ravel()
+
+        def squares(moved: Any, _: jax.Array) -> jax.Array:
+            root = jax.vmap(lower_solve, (None, 1), 1)(factor, moved._present_factor(observed))
+            return (jnp.outer(misfit, misfit) - root @ root.T) / 2**0.5
+
+        return squares
 
     def log_tail(self, limit: jax.Array, predicted: jax.Array, side: int) -> jax.Array:
         if self.covariance is not None:
@@ -158,7 +203,8 @@ class Gaussian(Scaled):
         # Missing entries become independent unit normals, which leaves the others' marginal.
         present = ~jnp.isnan(observed).ravel()
         both = present[:, None] & present
-        factor = jnp.linalg.cholesky(jnp.where(both, self.covariance, jnp.eye(present.size)))
+        matrix = jnp.where(both, resolve(self.covariance), jnp.eye(present.size))
+        factor = jnp.linalg.cholesky(matrix) if self.definite else cholesky(matrix)
         return jnp.where(present, super().spread(observed.shape).ravel(), 1.0)[:, None] * factor
 
 
@@ -248,18 +294,5 @@ def colour_by(factor: jax.Array, draw: jax.Array) -> jax.Array:
 def whiten_by(factor: jax.Array, noise: jax.Array) -> jax.Array:
     """Invert `colour_by` for a lower triangle. Entries with a diagonal of zero give zero."""
     silent = jnp.diag(factor) == 0
-    flat = solve_triangular(factor + jnp.diag(silent), noise.ravel() * ~silent, lower=True)
+    flat = lower_solve(factor + jnp.diag(silent), noise.ravel() * ~silent)
     return (flat * ~silent).reshape(noise.shape)
-
-
-def _as_covariance(matrix: Any) -> Any:
-    if isinstance(matrix, Learned):
-        raise InputError("a covariance matrix cannot be learned; learn the scale beside it")
-    matrix = as_float(matrix, "a covariance")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"a covariance must be a square matrix, not of shape {matrix.shape}")
-    if is_concrete(matrix):
-        symmetric = np.allclose(matrix, matrix.T, atol=1e-5 * np.abs(matrix).max())
-        if not symmetric or np.linalg.eigvalsh(matrix.astype(np.float64)).min() <= 0:
-            raise InputError("a covariance must be symmetric and positive definite")
-    return matrix

@@ -28,7 +28,8 @@ from prsmoother_jax.execution import (
     static,
 )
 from prsmoother_jax.model.distributions.bounds import TINY
-from prsmoother_jax.model.parameters import Learned, as_float, is_learned, resolve
+from prsmoother_jax.model.distributions.packings import NonZero
+from prsmoother_jax.model.parameters import Learned, as_float, is_learned, learn, resolve
 
 _REPLICATES = 32
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -43,13 +44,23 @@ def as_scale(value: Any, what: str) -> Any:
     """Check a spread. A learned one is kept positive whether or not the user said so."""
     value = as_float(value, what)
     if isinstance(value, Learned):
-        if is_concrete(value) and np.any(value.value <= 0):
+        free = value.prior is None and value.bounds == (-np.inf, np.inf)
+        if free and is_concrete(value) and np.min(value.value) == 0 < np.max(value.value):
+            return learn(value.value, positive=True, per_record=value.per_record)
+        if is_concrete(value) and np.any(value.packed.value <= 0):
             raise InputError(f"{what} is learned, so it must start above zero")
         low, high = value.bounds
         return replace(value, bounds=(hashable(np.maximum(low, 0)), high), scale=1.0)
     if is_concrete(value) and np.any(value < 0):
         raise InputError(f"{what} cannot be negative")
     return value
+
+
+def fixed_zeros(scale: Any) -> Any:
+    """Which entries of a scale are zero and stay so, in the form of a static field."""
+    if isinstance(scale, Learned) and isinstance(scale.packing, NonZero):
+        return hashable(scale.packing.zeros)
+    return isinstance(scale, np.ndarray) and hashable(scale == 0)
 
 
 def check_broadcasts(value: Any, shape: tuple[int, ...], what: str) -> None:
@@ -139,6 +150,14 @@ class Noise:
 
     def check(self, shape: tuple[int, ...], what: str) -> None:
         """Refuse settings that do not fit values of `shape`."""
+
+    def exact(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which readings (*shape) have no error, and so no density."""
+        return np.zeros(shape, bool)
+
+    def softened(self, shape: tuple[int, ...]) -> Self:
+        """This noise, with an independent one of unit scale for the `exact` readings."""
+        return self
 
     def impossible(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """For each reason to refuse a reading, which of `values` (..., *observation) it fits."""

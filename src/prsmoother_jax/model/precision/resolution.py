@@ -65,7 +65,7 @@ def rounding_doubts(
 @jit()
 def _steps_over_noise(model: Model, readings: jax.Array, inputs: jax.Array) -> jax.Array:
     """(row, *observation), and zero where there is no reading or the noise has no scale."""
-    prior, zeros = model.of_record(inputs[0]).prior, jnp.zeros(model.state_shape)
+    prior, zeros = model.of_record(inputs[0]).started(inputs[0]).prior, jnp.zeros(model.state_shape)
     state = zeros + resolve(prior.mean) if hasattr(prior, "mean") else prior.colour(zeros)
     # Entries move unequally, or a sensor that reads the difference of two would see nothing.
     nudge = _STEP * state * np.resize([1.0, -1.0, 2.0, -2.0], model.state_shape)

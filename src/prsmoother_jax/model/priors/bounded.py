@@ -211,6 +211,11 @@ def kept_positive(prior: Prior, positive: np.ndarray) -> Prior:
     cut = positive & ~np.asarray(prior.known)
     if not cut.any():
         return prior
+    if prior.diffuse:
+        raise InputError(
+            "the prior of a positive state cannot be diffuse; give it a finite scale, or give the "
+            "diffuse entries a field of their own"
+        )
     if prior.covariance is not None:
         return PositiveNormal.of(prior, positive)
     return Truncated(prior.mean, prior.scale, prior.shape, prior.known, hashable(cut), prior.coasts)

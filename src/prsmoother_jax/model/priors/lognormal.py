@@ -95,4 +95,5 @@ class PositiveNormal(LogNormalEntries, Normal):
     cut: Any = derived(default=False)
 
     def _deviations(self) -> jax.Array:
-        return resolve(self.scale) * jnp.sqrt(jnp.diag(self.covariance)).reshape(self.shape)
+        deviations = jnp.sqrt(jnp.diag(resolve(self.covariance)))
+        return resolve(self.scale) * deviations.reshape(self.shape)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import assign, derived, hashable, pytree, replace, static
+from prsmoother_jax.execution import assign, derived, hashable, is_concrete, pytree, replace, static
 from prsmoother_jax.fields import Geometry, fill_land, land_of
 from prsmoother_jax.model.noise.scaled import Gaussian
 from prsmoother_jax.model.noise.sensor import (
@@ -17,6 +17,7 @@ from prsmoother_jax.model.noise.sensor import (
     standard_log_prob,
 )
 from prsmoother_jax.model.parameters import as_float, float_type, resolve
+from prsmoother_jax.model.priors.dependent import UNSERVED, OfParameters, functions_in
 
 
 class Prior:
@@ -118,6 +119,8 @@ class PartlyKnown(Prior):
 
     @property
     def _mean(self) -> jax.Array:
+        if functions_in(self):
+            raise InputError(UNSERVED)
         land = land_of(self.coasts, len(self.shape))
         return resolve(self.mean) if land is None else jnp.where(land, 0.0, resolve(self.mean))
 
@@ -146,10 +149,12 @@ class Normal(PartlyKnown):
     """A Gaussian prior.
 
     Args:
-        mean: A scalar, or an array that broadcasts to `shape`.
-        scale: Standard deviation, likewise. Zero means that the entry is known.
+        mean: A scalar, or an array that broadcasts to `shape`. Like `scale` and `covariance`, it
+            may be a function of `(params[, inputs])`, which gets the first row's inputs.
+        scale: Standard deviation, likewise. Zero means that the entry is known, and infinity that
+            it is diffuse: only the readings say anything of it.
         shape: The shape of the state. By default, that of `mean` and `scale`.
-        covariance: A fixed (n, n) matrix over the flattened state, which `scale` multiplies. The
+        covariance: An (n, n) matrix over the flattened state, which `scale` multiplies. The
             entries of a positive state are then log-normal, as for `Matern`.
     """
 
@@ -159,47 +164,75 @@ class Normal(PartlyKnown):
     covariance: Any = None
     known: Any = derived(default=False)
     coasts: Geometry | None = derived(default=None)
+    diffuse: Any = derived(default=False)
+    definite: bool = derived(default=True)  # As for `Gaussian`.
 
     def __post_init__(self) -> None:
         if isinstance(self.mean, dict) or isinstance(self.scale, dict):
             raise InputError(
                 'give each field a prior of its own: {"name": priors.Normal(...), ...}'
             )
-        spread = Gaussian(as_scale(self.scale, "the scale of the prior"), self.covariance)
+        assign(
+            self, **{name: OfParameters(own) for name, own in vars(self).items() if callable(own)}
+        )
+        if not functions_in(self):  # Otherwise the model settles it, once their shapes are known.
+            self._settle()
+
+    def _settle(self) -> None:
+        diffuse = _infinite(self.scale)
+        finite = np.where(diffuse, 1.0, self.scale) if diffuse else self.scale
+        spread = Gaussian(as_scale(finite, "the scale of the prior"), self.covariance)
         mean = as_float(self.mean, "the mean of the prior")
         shape: Any = self.shape
         if shape is None:
             shapes = [np.shape(resolve(mean)), np.shape(resolve(spread.scale))]
             if spread.covariance is not None:
-                shapes.append(spread.covariance.shape[:1])
+                shapes.append(resolve(spread.covariance).shape[:1])
             shape = max(shapes, key=lambda shape: (len(shape), shape))
         shape = tuple(int(size) for size in np.atleast_1d(shape))
         check_broadcasts(mean, shape, "the mean of the prior")
         spread.check(shape, "the prior")
-        known = isinstance(spread.scale, np.ndarray) and hashable(spread.scale == 0)
-        if known and spread.covariance is not None:
-            raise InputError("a prior with a covariance cannot have a scale of zero")
-        assign(self, known=known)
-        assign(self, mean=mean, scale=spread.scale, shape=shape, covariance=spread.covariance)
+        scale = np.where(diffuse, np.inf, spread.scale) if diffuse else spread.scale
+        assign(self, known=spread.silent, diffuse=diffuse, definite=spread.definite)
+        assign(self, mean=mean, scale=scale, shape=shape, covariance=spread.covariance)
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        """Which entries are diffuse."""
+        return np.asarray(self.diffuse) & ~self._held
+
+    @property
+    def self_contained(self) -> bool:
+        """Whether it is a distribution, with no model around it."""
+        return not (self.diffuse or functions_in(self))
 
     def _spread(self) -> Gaussian:
         spread = object.__new__(Gaussian)
-        # A known entry's latent is a standard normal value that nothing depends on.
-        held = self._held
-        scale = jnp.where(held, 1.0, resolve(self.scale)) if held.any() else self.scale
-        assign(spread, scale=scale, covariance=self.covariance)
-        return spread.apart(held) if held.any() else spread
+        # A known entry's latent is a standard normal value that nothing depends on. A diffuse one
+        # has a unit scale here, and `to_standard` then drops it from the density's exponent.
+        unit = self._held | np.asarray(self.diffuse)
+        scale = jnp.where(unit, 1.0, resolve(self.scale)) if unit.any() else self.scale
+        assign(spread, scale=scale, covariance=self.covariance, definite=self.definite)
+        return spread.apart(unit) if unit.any() else spread
 
     def from_standard(self, draw: jax.Array) -> jax.Array:
         return self._mean + self._spread().colour(draw)
 
     def to_standard(self, latent: jax.Array) -> jax.Array:
-        return self._spread().whiten(latent - self._mean)
+        offset = latent - self._mean
+        draw = self._spread().whiten(offset)
+        return jnp.where(self.unbounded, 0.0, draw) if self.diffuse else draw
 
     def log_det(self) -> jax.Array:
         if self.covariance is None:
             return jnp.sum(jnp.log(self._spread().spread(self.shape)))
         return jnp.sum(jnp.log(jnp.diag(self._spread().factor(self.shape))))
+
+
+def _infinite(scale: Any) -> Any:
+    """Which entries of a fixed scale are infinite, in the form of a static field."""
+    numbers = is_concrete(scale) and np.asarray(scale).dtype.kind == "f"
+    return numbers and hashable(np.isposinf(scale))
 
 
 @pytree

@@ -235,7 +235,7 @@ def _try(model: Model, rows: jax.Array, states: Any, substeps: int) -> _Trial:
     def advance_all(states: jax.Array, row: Any) -> tuple[jax.Array, Any]:
         return jax.vmap(advance, (0, None, 0))(states, *row)
 
-    first = jax.vmap(model.prior.colour)(draws[0]) if states is None else states
+    first = jax.vmap(coarse.started(rows[0]).prior.colour)(draws[0]) if states is None else states
     _, (met, errors, bends) = jax.lax.scan(advance_all, first, (rows, draws[1:]))
     sound = jnp.isfinite(met)
     centre = jnp.mean(met, (0, 1), where=sound)

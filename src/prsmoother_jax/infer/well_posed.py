@@ -1,0 +1,158 @@
+"""Which routes can meet a model's demands, and the reasons why it may have no posterior at all."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.errors import FitError, InputError
+from prsmoother_jax.infer.gaussian.diffuse import undetermined
+from prsmoother_jax.infer.gaussian.exact_readings import filtered
+from prsmoother_jax.infer.linearity import has_linear_dynamics
+from prsmoother_jax.infer.problem import Problem
+from prsmoother_jax.model import (
+    NOT_STATIONARY,
+    Demand,
+    Model,
+    VaryingMatrix,
+    Window,
+    refuse_demands,
+    stationary_entries,
+)
+
+# What each route cannot serve. One that is not listed serves none of the demands.
+_UNSERVED: dict[str, tuple[Demand, ...]] = {
+    "gauss_newton": (),
+    "tempered": (Demand.EXACT, Demand.DIFFUSE),
+    "particles": (Demand.EXACT, Demand.DIFFUSE),
+}
+_AT_START = "at the values that the parameters start from"
+
+
+def check_form(model: Model, linear: bool, method: str) -> None:
+    """Refuse what `method` can serve only in a linear model, if this is not one."""
+    if not linear and Demand.EXACT.holds(model):
+        raise InputError(
+            f"{method} can serve readings with no error only in a model that is linear and "
+            "Gaussian; give the sensors a small scale"
+        )
+    if not linear and stationary_entries(model.prior).any() and not has_linear_dynamics(model):
+        raise InputError(NOT_STATIONARY)
+
+
+def serving(problem: Problem, routes: Sequence[str], asked: bool) -> tuple[str, ...]:
+    """Those of `routes` that meet the model's demands or, unless they were `asked` for, another."""
+    model = problem.model
+    check_form(model, problem.linear, "assimilate")
+    made = {demand for demand in Demand if demand.holds(model)}
+    if kept := tuple(name for name in routes if not made & set(_UNSERVED.get(name, Demand))):
+        return kept
+    if asked or not problem.differentiable:
+        refuse_demands(model, f"the route {routes[0]}", _UNSERVED.get(routes[0], Demand))
+    return ("gauss_newton",)
+
+
+class Flaws(NamedTuple):
+    """Why a record may have no posterior, at given parameters."""
+
+    no_prior: Any  # Whether the first state's distribution is not finite.
+    no_covariance: Any  # (2,): whether that of the process noise, or the sensors', is not one.
+    undetermined: Any  # (d,)
+    contradicted: Any  # (time,)
+
+
+def may_be_flawed(model: Model) -> bool:
+    """Whether `flaws` could find anything."""
+    demands = (Demand.EXACT, Demand.DIFFUSE, Demand.DEPENDENT)
+    return any(demand.holds(model) for demand in demands) or any(_functions(model))
+
+
+def _functions(model: Model) -> list[bool]:
+    def is_function(node: Any) -> bool:
+        return isinstance(node, VaryingMatrix)
+
+    noises = (model.process_noise, model.observation_noise)
+    return [any(map(is_function, jax.tree.leaves(own, is_leaf=is_function))) for own in noises]
+
+
+def flaws(model: Model, window: Window, path: jax.Array | None = None) -> Flaws:
+    """With the model linearised along `path` (time, d), or along any in general position."""
+    prior, shape = model.started(window.inputs[0]).prior, model.state_shape
+    draws = np.random.RandomState(0).uniform(0.1, 0.5, (len(window.inputs), *shape))
+    states = jax.vmap(prior.colour)(jnp.asarray(draws)) if path is None else path
+    first, inputs = states[0].reshape(shape), window.inputs[0]
+    noise, predicted = model.sensor(first, inputs)
+    factors = (
+        lambda: model.transition(first, inputs).factor,
+        lambda: noise.softened(predicted.shape).log_prob(predicted, predicted),
+    )
+    pairs = zip(factors, _functions(model), strict=True)
+    exact = Demand.EXACT.holds(model)
+    return Flaws(
+        ~jnp.isfinite(prior.latent_log_prob(prior.from_standard(jnp.asarray(draws[0])))),
+        jnp.array([used and ~jnp.isfinite(factor()).all() for factor, used in pairs]),
+        undetermined(model, window, states.reshape(len(states), -1)),
+        jnp.isneginf(filtered(model, window)[1].terms) if exact else jnp.zeros(len(states), bool),
+    )
+
+
+def explain(model: Model, found: Flaws, where: str = _AT_START) -> None:
+    """Raise an `InputError` for the first of the flaws of one record, if it has any."""
+    if found.no_prior and stationary_entries(model.prior).any():
+        raise InputError(
+            f"the dynamics have no stationary law {where}: some combination of the stationary "
+            "entries does not decay, or another entry drives them. Start from stable dynamics, or "
+            "make those entries diffuse with priors.Normal(0.0, np.inf)"
+        )
+    if found.no_prior:
+        raise InputError(
+            f"the first state has no distribution {where}: its mean and scale must be finite, "
+            "and its covariance positive definite"
+        )
+    if np.any(found.no_covariance):
+        what = ("process noise", "semidefinite"), ("observation noise", "definite")
+        noise, kind = what[np.argmax(found.no_covariance)]
+        raise InputError(f"the covariance of the {noise} is not symmetric positive {kind} {where}")
+    if np.any(found.undetermined):
+        names = model.state_names or [f"entry {i}" for i in range(len(found.undetermined))]
+        free = ", ".join(names[i] for i in np.flatnonzero(found.undetermined)[:8])
+        raise InputError(
+            f"the readings leave the diffuse first state undetermined in {free}, alone or in "
+            f"combination, {where}; give a finite scale there, or more readings"
+        )
+    if np.any(found.contradicted):
+        raise InputError(
+            f"a reading with no error, in row {np.argmax(found.contradicted)}, contradicts what "
+            f"the model and the earlier readings make certain {where}; give the sensor a scale, or "
+            "the dynamics some noise"
+        )
+
+
+def explained(problem: Problem, solve: Callable[[], Any]) -> Any:
+    """The `Outcome` of `solve`, unless there is no posterior, which an `InputError` then explains.
+
+    What depends on a nonlinear model's path is judged only once a path is found, or none can be.
+    """
+    if not may_be_flawed(problem.model):
+        return solve()
+    start = _each_record(problem, problem.space.centre)
+    for own in start:
+        sure = own if problem.linear else Flaws(own.no_prior, False, False, False)
+        explain(problem.model, sure, _AT_START if problem.space.size else "for this model")
+    try:
+        outcome = solve()
+    except FitError:
+        for own in start:
+            explain(problem.model, own, "near the prior's centre")
+        raise
+    if not problem.linear and Demand.DIFFUSE.holds(problem.model):
+        for own in _each_record(problem, outcome.result.points[0], outcome.result.paths[:1]):
+            explain(problem.model, Flaws(False, False, own.undetermined, False), "where they lead")
+    return outcome
+
+
+def _each_record(problem: Problem, point: np.ndarray, *paths: np.ndarray) -> list[Flaws]:
+    found = problem.each(flaws, point[None], *paths)
+    return [Flaws(*(part[0, record] for part in found)) for record in range(problem.records)]
