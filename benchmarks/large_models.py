@@ -56,8 +56,8 @@ def _best_setting(name: str) -> tuple[float, float, int]:
 
 
 def measure(name: str) -> dict[str, Any]:
-    """Errors are over the whole record. Times are CPU seconds of a first call, on all cores."""
-    case, started = CASES[name](), time.process_time()
+    """Errors are over the whole record. Times are of a first call. CPU seconds omit a GPU's."""
+    case, started, clock = CASES[name](), time.process_time(), time.perf_counter()
     posterior = prs.assimilate(jax.random.key(0), case.model, case.record, num_samples=_MEMBERS)
     row = {
         "case": name,
@@ -65,13 +65,15 @@ def measure(name: str) -> dict[str, Any]:
         "RMSE": _rmse(posterior, case),
         "CRPS": prs.diagnostics.crps(posterior.samples, case.truth),
         "90% cover": prs.diagnostics.coverage(posterior.samples, case.truth),
+        "seconds": time.perf_counter() - clock,
         "CPU s": time.process_time() - started,
         "peak GB": peak_gb(),
     }
     setting = _best_setting(_TUNED_ON.get(name, name))
     jax.clear_caches()
-    started = time.process_time()
+    started, clock = time.process_time(), time.perf_counter()
     rival = {"LETKF RMSE": _letkf(case, *setting), "LETKF CPU s": time.process_time() - started}
+    rival["LETKF seconds"] = time.perf_counter() - clock
     return row | rival | {"radius, inflation, lag": ", ".join(map(str, setting))}
 
 

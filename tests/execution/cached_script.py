@@ -18,7 +18,7 @@ settings, decay = dict(jax.config.values), np.array([float(sys.argv[1])])
 model = prs.Model(
     step=lambda params, x: decay * x,
     observe=lambda params, x: x,
-    prior=prs.priors.Normal(0.0, 1.0, shape=(1,)),
+    prior=prs.priors.Normal(np.zeros(1), covariance=np.eye(1)),
     observation_noise=prs.noise.Gaussian(0.5),
     process_noise=prs.noise.Gaussian(0.3),
 )

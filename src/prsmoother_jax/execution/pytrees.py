@@ -8,6 +8,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from prsmoother_jax.execution.caching import disk_cache
+
 T = TypeVar("T")
 PyTree = Any
 
@@ -45,6 +47,8 @@ def pytree(cls: type[T]) -> type[T]:
     field called `parts` lends its keys to the paths, as in `observation_noise.temp.scale`.
     """
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    if checks := vars(cls).get("__post_init__"):  # They may compile.
+        cls.__post_init__ = disk_cache()(checks)  # type: ignore[attr-defined]
     layout = _Layout(cls)
     jax.tree_util.register_pytree_with_keys(cls, layout.flatten, layout.unflatten)
     return cls

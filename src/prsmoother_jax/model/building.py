@@ -19,7 +19,6 @@ from prsmoother_jax.execution import (
     blank_key,
     by_name,
     call_with_inputs,
-    disk_cache,
     freeze,
     hashable,
     is_concrete,
@@ -53,7 +52,6 @@ from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior, Structure
 
 
-@disk_cache()
 def build(model: Description) -> None:
     """Fill in and check a model that is under construction."""
     assign(model, params=_as_params(model.params), inputs=_as_names(model.inputs, "inputs"))

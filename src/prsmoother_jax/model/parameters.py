@@ -12,6 +12,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import (
     Frozen,
     PyTree,
+    disk_cache,
     hashable,
     is_concrete,
     path_name,
@@ -139,6 +140,7 @@ class Learned:
         return jacobian + jnp.sum(log_density(self.prior, self._confined(free)))
 
 
+@disk_cache()
 def learn(
     value: Any,
     *,

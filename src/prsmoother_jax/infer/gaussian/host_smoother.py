@@ -19,7 +19,8 @@ from prsmoother_jax.infer.gaussian.linearisation import (
 from prsmoother_jax.infer.problem import Problem, Result
 from prsmoother_jax.model import HALF_LOG_TWO_PI, Demand, Model, Window, prior_rows
 
-_MOST_STEPS, _MOST_STATES = 512, 64  # Beyond which later calls would miss the compiled loops.
+_MOST_STEPS = 512  # Beyond which later calls would miss the compiled loops.
+_MOST_VALUES = 2**18  # In a matrix at every step of every record, as all are held at once.
 
 
 class _Linearised(NamedTuple):
@@ -48,7 +49,8 @@ class _Chain(NamedTuple):
 
 def smooth_on_host(problem: Problem) -> Result | None:
     """The posterior, or None if the problem is not of this kind or the recursions break down."""
-    short = problem.length <= _MOST_STEPS and problem.size <= _MOST_STATES
+    values = problem.records * problem.length * problem.size**2
+    short = problem.length <= _MOST_STEPS and values <= _MOST_VALUES
     if not (problem.linear and short) or problem.space.size or Demand.EXACT.holds(problem.model):
         return None
 
@@ -113,7 +115,7 @@ def _filter_back(about: _Linearised) -> _Chain:
     """The backward information filter. The first state is a step from nowhere, by its latent."""
     unit = np.eye(about.path.shape[-1])
 
-    def from_start(first: Any, later: np.ndarray) -> np.ndarray:
+    def from_start(first: Any, later: Any) -> np.ndarray:
         steps = np.roll(later.swapaxes(0, 1), 1, 0)
         steps[0] = first
         return steps
@@ -161,6 +163,6 @@ def _marginal_std(chain: _Chain) -> np.ndarray:
     root, spreads = np.zeros(chain.root.shape[1:]), []
     for carried, fresh in zip(chain.carried, chain.root, strict=True):
         wide = np.concatenate([carried @ root, fresh], -1)
-        root = np.linalg.qr(wide.mT, mode="r").mT
+        root = np.matrix_transpose(np.linalg.qr(wide.mT, mode="r"))
         spreads.append(root)
     return np.linalg.norm(spreads, axis=-1)

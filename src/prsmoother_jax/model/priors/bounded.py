@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import Frozen, hashable, pytree, static
+from prsmoother_jax.execution import Frozen, disk_cache, hashable, pytree, static
 from prsmoother_jax.fields import Geometry, fill_land
 from prsmoother_jax.model.distributions import foreign
 from prsmoother_jax.model.distributions.bounds import TINY, confine, log_slope, release
@@ -58,6 +58,7 @@ class _Bounded(Prior):
         return jnp.sum(jnp.log(jnp.broadcast_to(self._centre_and_width()[1], self.shape)))
 
 
+@disk_cache()
 def From(distribution: Any, shape: int | tuple[int, ...] | None = None) -> Prior:
     """Any `distribution` from distrax, NumPyro or TensorFlow Probability.
 
