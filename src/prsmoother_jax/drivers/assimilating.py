@@ -11,6 +11,7 @@ import numpy as np
 
 from prsmoother_jax.drivers.carrying import stored
 from prsmoother_jax.drivers.gaps import Record, States, split_gaps, total_steps
+from prsmoother_jax.drivers.solvers import for_posterior_draws, for_search, is_stiff
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
 from prsmoother_jax.infer import (
@@ -170,12 +171,14 @@ def _with_fine_steps(
     attempt: Callable[[Model, list[Record]], tuple[Problem, Outcome]],
 ) -> tuple[Problem, Outcome, list[Record]]:
     """`attempt`, and again if the steps that suited the start do not suit where the data led."""
-    first, split, _ = tuned(model, records, None, model)
+    first, split, _ = tuned(for_search(model, records), records, None, model)
     problem, outcome = attempt(first, split)
     medians = {name: np.median(each, 0) for name, each in _parameters(problem, outcome).items()}
-    fitted = with_values(model, {k: v.astype(float_type()) for k, v in medians.items()})
+    solver = for_posterior_draws(first, split, outcome.result.paths, _parameters(problem, outcome))
+    fitted = solver if is_stiff(solver) else model
+    fitted = with_values(fitted, {k: v.astype(float_type()) for k, v in medians.items()})
     retuned, finer, notes = tuned(fitted, records, _states_met(model, outcome, split), model)
-    if total_steps(finer) > total_steps(split) or _substeps(retuned) > 2 * _substeps(first):
+    if total_steps(finer) > total_steps(split) or _is_finer(retuned, first):
         problem, outcome = attempt(retuned, split := finer)
     notes += narrowing_doubts(model, problem.model, *records[0])
     # A wrong integration leaves a misfit, for which the model is not to blame.
@@ -183,8 +186,9 @@ def _with_fine_steps(
     return problem, outcome._replace(warnings=said), split
 
 
-def _substeps(model: Model) -> int:
-    return getattr(model.step, "substeps", 0)
+def _is_finer(model: Model, other: Model) -> bool:
+    ours, theirs = (getattr(each.step, "substeps", 0) for each in (model, other))
+    return ours > 2 * theirs or is_stiff(model) > is_stiff(other)
 
 
 def _states_met(model: Model, outcome: Outcome, records: list[Record]) -> States:

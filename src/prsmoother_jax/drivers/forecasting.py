@@ -25,6 +25,7 @@ from prsmoother_jax.model import (
     random_rollout,
     step_keys,
     unit_errors,
+    with_solver_for,
     with_sound_integrator,
     with_values,
     without_positions,
@@ -133,6 +134,7 @@ def _forecast(
     with jax.enable_x64(double):
         rows = _later_rows(model, past, windows, count, inputs, time)
     model = _with_sound_step(model, recent_times(past), rows, last)
+    model = with_solver_for(model, rows, last.reshape(-1, *model.state_shape), past.parameters)
     running = model_in_double(model) if double else model
     with tallied(model, stand_in=copies) as tally, jax.enable_x64(double):
         ahead = _continued(key, running, last.astype(float_type()), rows, past.parameters)

@@ -31,6 +31,7 @@ from prsmoother_jax.model import (
     learned_leaves,
     model_in_double,
     refuse_demands,
+    with_solver_for,
     with_values,
 )
 from prsmoother_jax.records import is_labelled
@@ -169,7 +170,9 @@ def _tuned(
     states = [
         own.reshape(-1, *model.state_shape).astype(float_type()) for own in last.swapaxes(0, 1)
     ]
-    return assimilating.tuned(_at_medians(model, pasts[0]), records, states, start=model)
+    tuned, split, notes = assimilating.tuned(_at_medians(model, pasts[0]), records, states, model)
+    rows = np.concatenate([inputs for _, inputs in records])
+    return with_solver_for(tuned, rows, np.concatenate(states), pasts[0].parameters), split, notes
 
 
 def _solved(

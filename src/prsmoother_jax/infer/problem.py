@@ -110,7 +110,7 @@ class Problem:
     def substeps(self) -> int:
         """That one rollout of every record takes, or that would take as long."""
         each = _HOST_SUBSTEPS if calls_host(self.model) else 1
-        return self.records * self.length * each * getattr(self.model.step, "substeps", 1)
+        return self.records * self.length * each * getattr(self.model.step, "work", 1)
 
     @property
     def differentiable(self) -> bool:

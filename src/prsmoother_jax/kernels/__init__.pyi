@@ -37,6 +37,7 @@ from .residual_tests import (
     statistics as statistics,
     window_misfits as window_misfits,
 )
+from .rosenbrock import rodas4 as rodas4
 from .semidefinite import semidefinite_root as semidefinite_root
 from .small import (
     TINY_SIZE as TINY_SIZE,

@@ -106,8 +106,15 @@ from .stepping.clock import (
     keeping_time as keeping_time,
     with_step as with_step,
 )
+from .stepping.own_solver import takes_gap as takes_gap
 from .stepping.random_step import random_step as random_step
 from .stepping.stepper import AMPLE_SUBSTEPS as AMPLE_SUBSTEPS, Stepper as Stepper
+from .stepping.stiffness import (
+    may_switch as may_switch,
+    with_solver_along as with_solver_along,
+    with_solver_for as with_solver_for,
+    with_solver_for_priors as with_solver_for_priors,
+)
 from .stepping.substeps import (
     largest_bend as largest_bend,
     with_sound_integrator as with_sound_integrator,

@@ -47,6 +47,7 @@ from prsmoother_jax.model.parameters import (
 from prsmoother_jax.model.priors.bounded import kept_positive
 from prsmoother_jax.model.priors.discrete import is_discrete
 from prsmoother_jax.model.priors.normal import Prior
+from prsmoother_jax.model.stepping.own_solver import as_step
 from prsmoother_jax.model.stepping.random_step import KEY_WORDS, RandomStep
 from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior, Structure
@@ -67,6 +68,7 @@ def build(model: Description) -> None:
     _settle_state(model)
     _settle_positive(model)
     _settle_positions(model)
+    assign(model, step=as_step(model.step, model.inputs))
     _settle_process_noise(model)
     _check_chance(model)
     _settle_observation_noise(model)
@@ -369,7 +371,7 @@ def _trace(model: Description) -> None:
         columns=Columns(*widths),
     )
     own = model.step if isinstance(model.step, Stepper) else None
-    assign(model, integrator=own and (type(own), own.substeps, own.chosen))
+    assign(model, integrator=own and (type(own), own.substeps, own.chosen, own.stiff))
 
 
 def _check_shapes(model: Description) -> None:

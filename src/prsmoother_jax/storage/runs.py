@@ -15,7 +15,15 @@ import numpy as np
 from prsmoother_jax.amortized import Family, FitRecord, Layout, Network, Scaling, Smoother
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import path_name
-from prsmoother_jax.model import Model, float_type, for_records, learned_leaves, with_values
+from prsmoother_jax.model import (
+    Model,
+    float_type,
+    for_records,
+    learned_leaves,
+    may_switch,
+    with_step,
+    with_values,
+)
 from prsmoother_jax.storage import model_signature as signature
 from prsmoother_jax.storage.atomic import atomic_path, write_text
 
@@ -35,7 +43,13 @@ def describe_run(model: Model, family: Family) -> dict[str, Any]:
         "length": family.length,
         "structure": signature.describe_structure(model),
         "values": signature.describe_values(model),
-    } | ({"substeps": step.substeps} if getattr(step, "chosen", False) else {})
+    } | _chosen_solver(step)
+
+
+def _chosen_solver(step: Any) -> dict[str, Any]:
+    if getattr(step, "stiff", None) and (step.chosen or step.usual):
+        return {"stiff": True, "substeps": step.substeps}
+    return {"substeps": step.substeps} if getattr(step, "chosen", False) else {}
 
 
 def read_manifest(directory: Path) -> dict[str, Any]:
@@ -207,14 +221,14 @@ def _read_arrays(directory: Path, checksum: int | None) -> dict[str, dict[str, n
 
 
 def _as_fitted(model: Model, manifest: dict[str, Any], learned: dict[str, np.ndarray]) -> Model:
-    """With the run's estimates, and the substeps that it chose."""
+    """With the run's estimates, and the solver and substeps that it chose."""
     for name, leaf in learned_leaves(model).items():
         model = for_records(model, len(learned[name])) if leaf.per_record else model
     step: Any = model.step
-    if "substeps" in manifest and getattr(step, "chosen", False):
-        model = dataclasses.replace(
-            model, step=dataclasses.replace(step, substeps=manifest["substeps"])
-        )
+    if manifest.get("stiff") and may_switch(model):
+        model = with_step(model, stiff=True, substeps=manifest["substeps"])
+    elif "substeps" in manifest and getattr(step, "chosen", False):
+        model = with_step(model, substeps=manifest["substeps"])
     return with_values(model, learned)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +14,7 @@ from jax.extend import core
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree, blank, blank_key
-from prsmoother_jax.model import Model, draw_next, require_gaussian_steps
+from prsmoother_jax.model import Model, draw_next, require_gaussian_steps, takes_gap
 from prsmoother_jax.systems.host_calls import Simulator, StandIn, Tally
 
 _CURE = (
@@ -38,7 +39,8 @@ def external_step(
     Arguments are float64 in `assimilate`, and otherwise of JAX's default type.
 
     Args:
-        forward: `(params, state[, inputs]) -> next state`.
+        forward: `(params, state[, inputs]) -> next state`. With an argument `dt` after the state,
+            it is given each gap of the record, and so is the adjoint, in the same place.
         adjoint: `(params, state[, inputs], cotangent) -> (params gradient, state gradient)`:
             the gradients of `sum(cotangent * forward(...))`, shaped like `params` and `state`.
             Without it, only the methods that need no gradient will run, `assimilate` among them.
@@ -71,6 +73,8 @@ def external_step(
         dtype = jnp.result_type(np.float32, *jax.tree.leaves(state))
         return step(*jax.tree.map(lambda x: jnp.asarray(x, dtype), (params, state, inputs)))
 
+    if takes_gap(forward):  # A model then gives the gap, in the place that `forward` has for it.
+        float_step.__signature__ = inspect.signature(forward)  # type: ignore[attr-defined]
     return float_step
 
 

@@ -11,11 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree, call_with_inputs
-from prsmoother_jax.kernels import cholesky, product
+from prsmoother_jax.kernels import cholesky, product, rodas4
 from prsmoother_jax.model import AMPLE_SUBSTEPS, Stepper
 
 _MAX_DENSE = 64  # Above this many entries, an sde's noise is independent from entry to entry.
 _USUAL_SUBSTEPS = 5
+_POWERS = 12  # Of the Jacobian, for its spectral radius. The first half only find the direction.
 
 
 def rk4(slope: Callable[[PyTree], PyTree], state: PyTree, size: float) -> PyTree:
@@ -52,11 +53,14 @@ class _OdeStep(Stepper):
     rhs: Callable[..., Any]
 
     takes_inputs: ClassVar[bool] = True
+    has_implicit: ClassVar[bool] = True
 
     def __call__(self, params: PyTree, state: PyTree, *inputs: jax.Array) -> PyTree:
         def slope(state: PyTree) -> PyTree:
             return _like(state, call_with_inputs(self.rhs, params, state, *inputs or ((),)))
 
+        if self.stiff:
+            return _implicit(lambda _, state: slope(state), state, self.interval, self.substeps)
         return repeat(lambda state: rk4(slope, state, self.size), state, self.substeps)
 
     def across(
@@ -65,7 +69,52 @@ class _OdeStep(Stepper):
         def slope(state: PyTree, inputs: jax.Array) -> PyTree:
             return _like(state, call_with_inputs(self.rhs, params, state, inputs))
 
+        if self.stiff:
+            timed = _timed(slope, inputs, span, clock)
+            return _implicit(timed, state, span, self.substeps), None
         return _integrate(slope, state, inputs, span, clock, self.substeps), None
+
+    def fastest_rate(self, params: PyTree, state: PyTree, inputs: jax.Array) -> jax.Array:
+        flat, restore = ravel_pytree(state)
+
+        def slope(point: jax.Array) -> jax.Array:
+            rates = call_with_inputs(self.rhs, params, restore(point), inputs)
+            return ravel_pytree(_like(state, rates))[0]
+
+        def power(direction: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            pushed = jax.jvp(slope, (flat,), (direction,))[1]
+            pushed = jnp.where(jnp.isfinite(pushed), pushed, 0.0)  # As a root's slope is not at 0.
+            growth = jnp.abs(pushed).max() + jnp.finfo(flat.dtype).tiny
+            return pushed / growth, jnp.log(growth)
+
+        first = np.random.RandomState(0).standard_normal(len(flat)).astype(flat.dtype)
+        return jnp.exp(jax.lax.scan(power, first, length=_POWERS)[1][_POWERS // 2 :].mean())
+
+
+def _implicit(slope: Callable[..., PyTree], state: PyTree, span: Any, fewest: Any) -> PyTree:
+    """RODAS4 over `span`, for a `slope` of the time since its start and of the state."""
+    flat, restore = ravel_pytree(state)
+
+    def scaled(share: jax.Array, point: jax.Array) -> jax.Array:
+        return (span * ravel_pytree(slope(share * span, restore(point)))[0]).astype(flat.dtype)
+
+    return restore(rodas4(scaled, flat, fewest))
+
+
+def _timed(
+    slope: Callable[[PyTree, jax.Array], PyTree], inputs: jax.Array, span: Any, clock: np.ndarray
+) -> Callable[[jax.Array, PyTree], PyTree]:
+    """`slope` by the time into a step, while the `inputs` that are times move at `clock`."""
+    clock = clock.astype(inputs.dtype)
+    # The last stage stops just short, so that what switches at the next row does not leak back.
+    end = inputs + clock * span
+    end = jnp.maximum(end - jnp.finfo(end.dtype).eps * jnp.abs(end), inputs)
+
+    def timed(elapsed: jax.Array, state: PyTree) -> PyTree:
+        now = jnp.minimum(inputs + clock * elapsed, end)
+        return slope(state, jnp.where(clock > 0, now, inputs))
+
+    return timed
 
 
 def _integrate(
@@ -77,14 +126,10 @@ def _integrate(
     substeps: int,
 ) -> PyTree:
     """RK4 over `span`, while the `inputs` that are times move on at the rate `clock`."""
-    clock = clock.astype(inputs.dtype)
-    # The last stage stops just short, so that what switches at the next row does not leak back.
-    end = inputs + clock * span
-    end = jnp.maximum(end - jnp.finfo(end.dtype).eps * jnp.abs(end), inputs)
+    at = _timed(slope, inputs, span, clock)
 
     def timed(point: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-        now = jnp.where(clock > 0, jnp.minimum(inputs + clock * point[1], end), inputs)
-        return slope(point[0], now), jnp.ones_like(point[1])
+        return at(point[1], point[0]), jnp.ones_like(point[1])
 
     start = (state, jnp.zeros((), inputs.dtype))
     return repeat(lambda point: rk4(timed, point, span / substeps), start, substeps)[0]
@@ -170,23 +215,32 @@ class _SdeStep(Stepper):
 
 
 def ode(
-    rhs: Callable[..., Any], interval: float | None = None, substeps: int | None = None
+    rhs: Callable[..., Any],
+    interval: float | None = None,
+    substeps: int | None = None,
+    *,
+    stiff: bool | None = None,
 ) -> Callable[..., Any]:
-    """Make a `step` that integrates d(state)/dt = rhs(params, state[, inputs]) with RK4.
+    """Make a `step` that integrates d(state)/dt = rhs(params, state[, inputs]).
 
+    It uses RK4 or, if a run finds the equation stiff, the implicit and adaptive RODAS4.
     `rhs` returns the state's shape. Inputs are held constant over a step, except one called "time",
     which runs on from its row's time to the next row's.
 
     Args:
         interval: The length of a step. Without one, the record's own times give each length.
         substeps: By default as many as the run needs. For a given `interval` that is 5, unless
-            `rhs` changes with "time" faster than those can follow.
+            `rhs` changes with "time" faster than those can follow. Giving them keeps to RK4 or,
+            with `stiff=True`, sets the fewest steps.
+        stiff: Choose the solver yourself, as you must under your own `jit` or `grad`.
     """
+    if not isinstance(stiff, bool | None):
+        raise InputError(f"stiff must be True, False or None, not {stiff!r}")
     if substeps is not None:
-        return _OdeStep(interval, substeps, rhs)
-    if interval is None:
-        return _OdeStep(None, AMPLE_SUBSTEPS, rhs, chosen=True)
-    return _OdeStep(interval, _USUAL_SUBSTEPS, rhs, usual=_USUAL_SUBSTEPS)
+        return _OdeStep(interval, substeps, rhs, stiff=stiff)
+    if stiff or interval is None:
+        return _OdeStep(interval, 1 if stiff else AMPLE_SUBSTEPS, rhs, chosen=True, stiff=stiff)
+    return _OdeStep(interval, _USUAL_SUBSTEPS, rhs, usual=_USUAL_SUBSTEPS, stiff=stiff)
 
 
 def sde(

@@ -48,7 +48,7 @@ def step_microseconds(model: Model, linear: bool) -> float:
         return algebra
     # Each of about three iterations runs it five times, and its adjoint once for each entry.
     outside = 3 * (5 + size) * _HOST_MICROSECONDS * calls_host(model)
-    return 5 * algebra + size * getattr(model.step, "substeps", 0.5) + outside
+    return 5 * algebra + size * getattr(model.step, "work", 0.5) + outside
 
 
 def newton_evaluations(parameters: int) -> int:

@@ -11,6 +11,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree
 
 AMPLE_SUBSTEPS = 48  # If the choice is ours, until a run makes it. Under `jit`, none can.
+_IMPLICIT_STEPS, _IMPLICIT_WORK = 8, 8  # In a typical gap, and what each costs beside one of RK4.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +25,10 @@ class Stepper:
     pace: float | None = dataclasses.field(default=None, kw_only=True)
     # The substeps that a run starts from, if they are a default that a quick forcing may raise.
     usual: int | None = dataclasses.field(default=None, kw_only=True)
+    # Whether its solver is implicit, and `substeps` only the fewest. None leaves that to a run.
+    stiff: bool | None = dataclasses.field(default=None, kw_only=True)
 
+    has_implicit: ClassVar[bool] = False
     stochastic: ClassVar[bool] = False
     checked: ClassVar[bool] = True
     takes_inputs: ClassVar[bool] = False
@@ -46,6 +50,11 @@ class Stepper:
         """The length of one substep."""
         return self.interval / self.substeps
 
+    @property
+    def work(self) -> int:
+        """Roughly what a step costs, in substeps of RK4."""
+        return _IMPLICIT_WORK * max(self.substeps, _IMPLICIT_STEPS) if self.stiff else self.substeps
+
     def follows_time(self, names: tuple[str, ...]) -> bool:
         """Whether time runs on within a step, given the `names` of a model's inputs."""
         return self.takes_inputs and "time" in names
@@ -66,6 +75,10 @@ class Stepper:
         self, params: PyTree, state: PyTree, inputs: jax.Array, span: jax.Array, clock: np.ndarray
     ) -> tuple[PyTree, Any]:
         """The state `span` later, and the root of its noise if any. Inputs move at `clock`."""
+        raise NotImplementedError
+
+    def fastest_rate(self, params: PyTree, state: PyTree, inputs: jax.Array) -> jax.Array:
+        """The spectral radius of the equation's Jacobian, if it `has_implicit`."""
         raise NotImplementedError
 
     def bend(

@@ -15,11 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import TrustWarning, caller_level
-from prsmoother_jax.execution import is_concrete, jit, replace
+from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.stepping.clock import is_clocked, keeping_time, with_step
 from prsmoother_jax.model.stepping.stepper import AMPLE_SUBSTEPS, Stepper
+from prsmoother_jax.model.stepping.stiffness import (
+    implicit,
+    may_switch,
+    reaches_the_end,
+    stable_substeps,
+    with_substeps,
+)
 
 _PATHS, _STEPS = 8, 8  # Of a trial, which so costs little beside any run.
 _MOST_SUBSTEPS = 5000  # An equation that needs more needs another integrator.
@@ -29,6 +36,7 @@ _AIMED_FOR_IN_TIME = 5e-3  # Looser, as the error at a forcing's jump falls only
 _TOLERATED_BEND = 0.5
 # The search for pulses: its work in substeps of one entry, its substeps, and its rows at once.
 _SEARCH_WORK, _COARSEST, _FINEST, _ROWS = 2**24, 127, 4095, 64
+_IMPLICIT_WORK = 128  # For each of those, as the implicit solver needs only to touch a pulse.
 
 
 class _Trial(NamedTuple):
@@ -45,7 +53,8 @@ def with_sound_integrator(
 ) -> Model:
     """Check the integrator on the states that it will meet, and warn if it is too coarse.
 
-    Substeps that the user left to us are chosen instead. `inputs` is (..., width) of a run, and
+    Substeps that the user left to us are chosen instead, and so is the solver of a stiff `ode`.
+    `inputs` is (..., width) of a run, and
     paths start from `states` (n, *state) or else from the prior. Traced values are not checked.
     """
     step = model.step
@@ -56,13 +65,38 @@ def with_sound_integrator(
     if not model.concrete:
         return model
     rows = _flat(inputs)
+    if step.stiff:
+        return _checked_implicit(model, rows, states)
     needed, trial = _for_states(model, *_samples(model, rows, states))
+    if may_switch(model):
+        if (stable := stable_substeps(model, rows, states, needed)) is None:
+            return _checked_implicit(implicit(model), rows, states)
+        needed = stable
     if bends and trial.bend > _TOLERATED_BEND:
         _warn(
             "the sde is too far from linear across the longest gaps for a Gaussian step; add rows "
             "of missing values inside them, or use assimilate, which does"
         )
     needed, fault = _verdict(model, rows, needed, trial)
+    if fault:
+        _warn(fault)
+    return with_step(model, substeps=needed)
+
+
+def _checked_implicit(model: Model, rows: np.ndarray, states: Any) -> Model:
+    """It controls its own error, but may give up, or step over a pulse."""
+    step: Any = model.step
+    if not reaches_the_end(model, rows, states):
+        _warn(
+            "the stiff solver cannot cross some gaps: the equation blows up from the states that "
+            "it starts at, or needs thousands of steps, for which add rows of missing values"
+        )
+        return model
+    if not is_clocked(model):
+        return model
+    with jax.ensure_compile_time_eval():
+        trial = jax.tree.map(np.asarray, _try(model, *_samples(model, rows, states), step.substeps))
+    needed, fault = _verdict_in_time(model, rows, step.substeps, trial)
     if fault:
         _warn(fault)
     return with_step(model, substeps=needed)
@@ -149,6 +183,7 @@ def _errors_in_time(
     """
     rows = np.unique(rows, axis=0)  # Windows often share their times.
     size = math.prod(model.state_shape) ** (1 + getattr(model.step, "stochastic", False))
+    size *= _IMPLICIT_WORK if getattr(model.step, "stiff", None) else 1
     finest = int(np.clip(_SEARCH_WORK // (len(rows) * size), _COARSEST, _FINEST))
     finest = max(finest, 4 * least) | 1  # Odd, so that its stages fall between the others'.
     blocks = np.resize(rows, (-(-len(rows) // _ROWS), _ROWS, rows.shape[1]))
@@ -193,17 +228,12 @@ def _samples(model: Model, rows: np.ndarray, states: Any) -> tuple[np.ndarray, A
     return few(rows, _STEPS), few(np.asarray(states), _PATHS) if known else None
 
 
-def _with_substeps(model: Model, count: Any) -> Model:
-    """For a `count` that is traced, so that one program tries them all."""
-    return replace(model, step=replace(model.step, substeps=count), code=())
-
-
 @jit()
 def _ends(model: Model, rows: jax.Array, state: jax.Array, substeps: int) -> jax.Array:
     """The forecast and its noise (row, 2, *state), from one `state` under each of `rows`."""
 
     def end(row: jax.Array) -> jax.Array:
-        step = _with_substeps(model, substeps).transition(state, row)
+        step = with_substeps(model, substeps).transition(state, row)
         return jnp.stack([step.forecast, step.spread(state.shape)])
 
     return jax.vmap(end)(rows)
@@ -213,7 +243,7 @@ def _ends(model: Model, rows: jax.Array, state: jax.Array, substeps: int) -> jax
 def _try(model: Model, rows: jax.Array, states: Any, substeps: int) -> _Trial:
     """Paths from `states` through `rows`, with each step set against four times the substeps."""
     step: Any = model.step
-    coarse, fine = _with_substeps(model, substeps), _with_substeps(model, 4 * substeps)
+    coarse, fine = with_substeps(model, substeps), with_substeps(model, 4 * substeps)
     # Fixed draws, which compile far faster than JAX's own.
     draws = np.random.RandomState(0).standard_normal((_STEPS + 1, _PATHS, *model.state_shape))
     draws = draws.astype(rows.dtype)
