@@ -186,7 +186,7 @@ def test_a_forecast_follows_the_readings(key):
     mean, readings = ahead.plot().axes[0].lines
     assert list(mean.get_xdata()) == list(ahead.to_dataframe().index) == [5, 6, 7]
     assert list(readings.get_ydata()) == [0, 1, 2, 3, 4]
-    assert list(ahead.to_xarray().data_vars) == ["mean", "std", "samples", "ok"]
+    assert {"predicted_samples", "observation"} & set(ahead.to_xarray()) == {"predicted_samples"}
 
 
 def test_sparse_stations_on_a_long_line_stay_visible():

@@ -108,7 +108,8 @@ def test_a_format_1_result_has_a_report(tmp_path):
 def test_csv_has_intervals_and_no_formulas(tmp_path):
     posterior, _ = assimilated(warnings=("@gauge;=cmd() drifts",))
     files = write_result(tmp_path / "out.csv", posterior)
-    states, checks, draws = (pd.read_csv(file, index_col=0) for file in files)
+    states, checks, draws, readings = (pd.read_csv(file, index_col=0) for file in files)
+    assert readings.index.equals(states.index)
     assert (pd.to_datetime(states.index) == DAYS).all()
     np.testing.assert_allclose(states["x[0]_lower"], posterior.quantile(0.05)[:, 0], 1e-6)
     np.testing.assert_allclose(draws["params.gain"], posterior.parameters["params.gain"])

@@ -24,7 +24,7 @@ from prsmoother_jax.model import (
     rounding_doubts,
     with_sound_integrator,
 )
-from prsmoother_jax.records import Observations, as_record
+from prsmoother_jax.records import Observations, running_record
 from prsmoother_jax.results import Posterior, labelled
 from prsmoother_jax.systems import StandIn, calls_host, mirror_images, tallied
 
@@ -53,7 +53,7 @@ def prepared(
             f"{gaussian_method} cannot handle {next(what for what in refused if refused[what])}; "
             "use assimilate, or the baselines particle_filter or four_d_var"
         )
-    window, source = as_record(model, observations, inputs)
+    model, window, source = running_record(model, observations, inputs)
     return (
         with_sound_integrator(for_records(model, 1).of_record(window.inputs[0]), window.inputs),
         window,

@@ -150,7 +150,7 @@ def smooth(arguments: argparse.Namespace) -> None:
             for _ in parts:  # Other hosts compute their share, and the lead host writes.
                 pass
             return
-        results.write_smoothed(temporary, out.suffix, smoother, source, parts, doubts)
+        results.write_smoothed(temporary, out.suffix, smoother, source, parts, doubts, out)
     print(f"Wrote {out}")
 
 

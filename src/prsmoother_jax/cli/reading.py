@@ -13,6 +13,7 @@ _SEVERAL = {
 }
 _SINGLE = {
     "id": ("COLUMN", "the column that tells records apart, such as subjects, or none"),
+    "repeats": ("HOW", "keep every row that repeats a time, or merge those that are copies"),
     "variable": ("NAME", "the variable or column that holds the readings"),
     "sheet": ("NAME", "a workbook's sheet, or a file in a zip archive"),
     "encoding": ("NAME", "of a text file, such as cp1251"),

@@ -9,7 +9,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import full_precision
 from prsmoother_jax.kernels import statistics
 from prsmoother_jax.model import Model, chosen_record, float_type, reading_scores
-from prsmoother_jax.records import as_record
+from prsmoother_jax.records import running_record
 
 
 @full_precision
@@ -32,7 +32,7 @@ def predictive_residuals(
     """
     key = jax.random.key(0) if key is None else key
     model = chosen_record(model, record)
-    window, _ = as_record(model, observations, inputs, errors=errors, times=times)
+    model, window, _ = running_record(model, observations, inputs, errors=errors, times=times)
     sample = np.asarray(model.imported(sample), float_type())
     if sample.shape != (expected := (len(window.inputs), *model.state_shape)):
         raise InputError(f"the sample has shape {sample.shape}, not {expected}")

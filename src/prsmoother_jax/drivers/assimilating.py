@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.drivers.carrying import stored
-from prsmoother_jax.drivers.gaps import Record, States, split_gaps, total_steps
+from prsmoother_jax.drivers.gaps import Record, States, of_one_width, split_gaps, total_steps
 from prsmoother_jax.drivers.solvers import for_posterior_draws, for_search, is_stiff
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
@@ -29,7 +29,6 @@ from prsmoother_jax.infer import (
 )
 from prsmoother_jax.model import (
     Model,
-    as_array,
     check_count,
     float_type,
     for_records,
@@ -103,11 +102,8 @@ def assimilate(
     generator = np.random.default_rng(key_seed(key))
     _check_arguments(model, route, num_samples)
     with jax.enable_x64():
-        source = as_observations(Expected.of(model), observations, inputs)
-        records = [
-            (as_array(source.values[n]), np.array(source.inputs[n], float))
-            for n in range(len(source.lengths))
-        ]
+        source = as_observations(Expected.of(model, pauses=True), observations, inputs)
+        records = [source.record(model, n) for n in range(len(source.lengths))]
     draws = count_draws(model, source, num_samples)
     model = for_records(model, len(records))
 
@@ -206,6 +202,7 @@ def tuned(
 
     The steps suit the learned values of `model`, which then go back to those of `start`.
     """
+    model, records = of_one_width(model, records)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrustWarning)
         rows = np.concatenate([rows for _, rows in records])

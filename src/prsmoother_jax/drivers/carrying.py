@@ -10,7 +10,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.infer import Belief, Space
-from prsmoother_jax.model import Model, as_array, for_records, learned_leaves
+from prsmoother_jax.model import Model, for_records, learned_leaves
 from prsmoother_jax.results import Posterior
 
 Carried = dict[str, Any]
@@ -86,16 +86,13 @@ def for_posterior(model: Model, posterior: Posterior) -> Model:
     return model
 
 
-def whole_records(posteriors: list[Posterior]) -> list[tuple[np.ndarray, np.ndarray]]:
+def whole_records(model: Model, posteriors: list[Posterior]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Readings and inputs, if they are all that the posteriors have seen; else none."""
     records = []
     for own in posteriors:
         source, carried = own.labels and own.labels.source, own.carried or {}
         if not source or own.labels.first_step or carried.get("method"):  # type: ignore[union-attr]
             return []
-        count = len(source.lengths)
-        records += [
-            (as_array(source.values[n]), np.array(source.inputs[n], float)) for n in range(count)
-        ]
+        records += [source.record(model, n) for n in range(len(source.lengths))]
     shared = (posteriors[0].carried or {}).get("records")
     return records if not posteriors[0].parameters or shared == len(records) else []

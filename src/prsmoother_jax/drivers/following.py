@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.model import Model, as_array, as_inputs, unit_errors, without_positions
+from prsmoother_jax.model import (
+    Model,
+    as_array,
+    as_inputs,
+    unit_errors,
+    with_pauses,
+    without_positions,
+)
 from prsmoother_jax.records import (
     Expected,
     Observations,
@@ -65,7 +72,7 @@ def time_step(model: Model, times: np.ndarray | None, source: Observations | Non
     if times is None or model.continuous:
         return model.time_step
     stated = model.time_step or (source.time_step if source else None)
-    return stated or place_on_grid(times, None, str).step
+    return stated or place_on_grid(np.unique(times), None, str).step
 
 
 def following(model: Model, end: Ending, data: Any, inputs: Any, record: int = 0) -> Following:
@@ -78,17 +85,20 @@ def following(model: Model, end: Ending, data: Any, inputs: Any, record: int = 0
     if end.times is None or new is None:
         lead, times, skipped = None, None if new is None else new[-_RECENT:], 1
     else:
-        lead, step = _leading_times(model, end.times, new, step)
+        lead, step = _leading_times(model, end.times, np.unique(new), step)
         times, skipped = np.concatenate([end.times[:-1], lead, new])[-_RECENT:], len(lead)
         source = dataclasses.replace(source, time_step=step)
     if end.rows is not None and len(end.rows) != count:
         raise InputError(f"the posterior has {len(end.rows)} records, but the new rows {count}")
     rows = _leading_rows(model, end, lead, source, inputs)
     blank = np.full((skipped, *model.observation_shape), np.nan)
+    axis = (
+        None if new is None else np.append(np.arange(-skipped, 0), np.unique(new, False, True)[1])
+    )
     records = [
         (
             np.concatenate([blank, as_array(source.values[n]).reshape(length, *blank.shape[1:])]),
-            np.concatenate([rows[n], source.inputs[n]], dtype=float),
+            with_pauses(model, np.concatenate([rows[n], source.inputs[n]], dtype=float), axis),
         )
         for n in range(count)
     ]
@@ -127,7 +137,9 @@ def _read(
 ) -> Observations:
     """With the record's own names, step and clock, which a few rows could not show."""
     past = end.source
-    expected = Expected.of(model, {"sensors": past and past.sensors, "time_step": step})
+    expected = Expected.of(
+        model, {"sensors": past and past.sensors, "time_step": step}, pauses=True
+    )
     expected = expected._replace(utc=bool(past and past.clock == "UTC"), owner=past and past.owner)
     if end.rows is not None and model.columns.record:
         record = int(end.rows[0, -1])
@@ -232,6 +244,11 @@ def _driving(
     if not (needed := [name for name in model.inputs if name not in {"time", *moving}]):
         return None
     table = input_table(model, inputs, sensing=False, owner=source.owner)
+    timed = lead is not None and table is not None and table.times is not None
+    if not timed and end.rows is not None and set(needed) <= set(model.events or ()):
+        known = np.zeros((len(end.rows), 1 if lead is None else len(lead), len(needed)))
+        known[:, 0] = end.rows[:, [model.inputs.index(name) for name in needed]]
+        return known
     if lead is None or table is None or table.times is None:
         at = "the past's last step" if lead is None else shown(lead[int(end.rows is not None)])
         raise InputError(

@@ -11,12 +11,12 @@ import numpy as np
 
 from prsmoother_jax.amortized import Smoother
 from prsmoother_jax.drivers.carrying import for_posterior
-from prsmoother_jax.drivers.following import Ending, recent_times, time_step
+from prsmoother_jax.drivers.following import recent_times, time_step
+from prsmoother_jax.drivers.rows_ahead import clock_of, rows_ahead
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, full_precision, jit
 from prsmoother_jax.model import (
     Model,
-    as_inputs,
     check_count,
     float_type,
     is_clocked,
@@ -24,25 +24,20 @@ from prsmoother_jax.model import (
     model_in_double,
     random_rollout,
     step_keys,
-    unit_errors,
     with_solver_for,
     with_sound_integrator,
     with_values,
-    without_positions,
 )
 from prsmoother_jax.records import (
-    InputTable,
     as_times,
     extend_axis,
-    input_table,
     is_labelled,
     model_times,
     on_clock,
-    shortest_gap,
     time_kind,
     zoned_of,
 )
-from prsmoother_jax.results import Labels, Posterior, as_given, labelled_forecast
+from prsmoother_jax.results import Labels, Posterior, labelled_forecast
 from prsmoother_jax.systems import copies, tallied
 
 
@@ -89,7 +84,8 @@ def forecast(
             Dataset or a file is matched by name, and by time if it has times. It may then be
             longer and in any order, and if it lacks that first row, the record's own last row
             serves. A list of posteriors takes a list, or one table for all, whose ids are matched
-            if it has any.
+            if it has any. Events need rows only where they happen, and by default there are no
+            more.
         times: (num_steps,) for a model in continuous time. By default they go on at the usual gap.
     """
     check_count("num_steps", num_steps)
@@ -128,11 +124,9 @@ def _forecast(
     windows = last.shape[: time_axis - 1]
     # A date, as a number, is too long for float32 too.
     double = np.float64 in (samples.dtype, float_type()) or "time" in model.inputs
-    source = (past.labels or Labels()).source
-    if table := input_table(model, inputs, sensing=False, owner=source and source.owner):
-        inputs = _driving_rows(model, table, past, windows, time, steps, count)
     with jax.enable_x64(double):
-        rows = _later_rows(model, past, windows, count, inputs, time)
+        known, asked = rows_ahead(model, past, inputs, time, (*windows, count), steps)
+    rows = known[..., :-1, :]
     model = _with_sound_step(model, recent_times(past), rows, last)
     model = with_solver_for(model, rows, last.reshape(-1, *model.state_shape), past.parameters)
     running = model_in_double(model) if double else model
@@ -145,7 +139,8 @@ def _forecast(
         warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     kind = np.promote_types(samples.dtype, np.float32)
     moments = (
-        model.exported(a.astype(kind, copy=False)) for a in (ahead.mean, ahead.std, ahead.samples)
+        model.exported(np.take(a, asked, -1 - len(model.state_shape)).astype(kind, copy=False))
+        for a in (ahead.mean, ahead.std, ahead.samples)
     )
     ahead = Posterior(
         *moments,
@@ -155,7 +150,7 @@ def _forecast(
         checks=checks,
         warnings=doubts,
     )
-    return labelled_forecast(ahead, model, past, steps)
+    return labelled_forecast(ahead, model, past, steps, known[..., [0, *asked + 1], :])
 
 
 def _with_sound_step(model: Model, past: Any, rows: np.ndarray, last: np.ndarray) -> Model:
@@ -183,18 +178,13 @@ def _continued(
 def _later_times(model: Model, posterior: Posterior, count: int, times: Any) -> np.ndarray | None:
     past = recent_times(posterior)
     if times is not None:
-        return _chosen_times(model, past, count, times, _clock(posterior))
+        return _chosen_times(model, past, count, times, clock_of(posterior))
     if past is None:
         return None
-    if model.continuous and len(past) > 1:
+    if model.continuous and len(past := np.unique(past)) > 1:
         return past[-1] + np.sort(np.diff(past))[(len(past) - 2) // 2] * np.arange(1, count + 1)
     step = time_step(model, past, (posterior.labels or Labels()).source)
     return None if step is None else extend_axis(past, step, count)
-
-
-def _clock(posterior: Posterior) -> str | None:
-    source = (posterior.labels or Labels()).source
-    return source.clock if source else None
 
 
 def _chosen_times(model: Model, past: Any, count: int, times: Any, clock: str | None) -> np.ndarray:
@@ -210,85 +200,6 @@ def _chosen_times(model: Model, past: Any, count: int, times: Any, clock: str | 
     if (own := time_kind(times)) != (other := time_kind(past)):
         raise InputError(f"the times of the forecast are {own}, but the posterior's are {other}")
     return times
-
-
-def _driving_rows(
-    model: Model,
-    table: InputTable,
-    past: Posterior,
-    windows: tuple[int, ...],
-    time: np.ndarray | None,
-    steps: int,
-    count: int,
-) -> np.ndarray:
-    """The table's rows (*windows, count, k) at the times from which each new step sets out."""
-    labels = past.labels or Labels()
-    coordinates = labels.source.coordinates if labels.source else {}
-    table = table.for_windows(windows, coordinates.get("window", [None])[0])
-    if time is None:
-        table = table.with_clock(model)
-        axis = _step_numbers(table, Ending.of(past, steps).steps - 1, count)
-    else:
-        axis = np.concatenate([as_times(past.time)[-1:], time])
-        table = table.on_clock(_clock(past))
-    if axis is None or table.times is None:
-        return table.in_order(count).values
-    values = table.at(axis[:-1], shortest_gap(axis))
-    known = _last_inputs(model, labels, steps)[..., [model.inputs.index(n) for n in table.names]]
-    values[..., 0, :] = np.where(np.isnan(values[..., 0, :]), known, values[..., 0, :])
-    table.check_known(model, values, axis[:-1])
-    return values
-
-
-def _step_numbers(table: InputTable, last: int, count: int) -> np.ndarray | None:
-    """Stand-ins for a record's times, if the table goes on counting its rows as `iloc` does."""
-    axis = last + np.arange(count + 1)
-    if table.times is None or table.times.dtype.kind not in "iu":
-        return None
-    return axis if any(np.isin(own, table.times).all() for own in (axis[1:], axis[:-1])) else None
-
-
-def _last_inputs(model: Model, labels: Labels, steps: int) -> np.ndarray:
-    """The record's inputs ([window,] k) at the posterior's last time, or NaN if they are gone."""
-    same = labels.model is None or labels.model.inputs == model.inputs
-    if labels.source is not None and not labels.first_step and same:
-        rows = as_given(labels.source, "inputs")
-        if rows.shape[-2] == steps and rows.shape[-1] >= len(model.inputs):
-            return rows[..., -1, :]
-    return np.full(len(model.inputs), np.nan)
-
-
-def _later_rows(
-    model: Model, past: Posterior, windows: tuple[int, ...], count: int, inputs: Any, time: Any
-) -> np.ndarray:
-    """What is known of the step that leads to each new state: (*windows, count, width)."""
-    clock = _model_clock(model, past.time, time)
-    known: dict[str, Any] = {"errors": unit_errors(model), "record": _record(model, past, windows)}
-    inputs = without_positions(model, inputs, (*windows, count))
-    rows = as_inputs(
-        model, inputs, (*windows, count), times=None if clock is None else clock[:-1], **known
-    )
-    if model.continuous and clock is not None:
-        model.columns.split(rows).span[..., 0] = np.diff(clock)
-    return rows
-
-
-def _record(model: Model, past: Posterior, windows: tuple[int, ...]) -> Any:
-    """The number of the record, or of each window, for the values that differ by record."""
-    if windows:
-        return np.arange(*windows)
-    source = (past.labels or Labels()).source
-    return source.inputs[0][0, -1] if source and model.columns.record else 0
-
-
-def _model_clock(model: Model, past: Any, time: Any) -> np.ndarray | None:
-    """The posterior's last time and the new ones, as numbers, if the model reads them."""
-    if time is None or not (model.continuous or "time" in model.inputs):
-        return None
-    clock = model_times(np.concatenate([as_times(past)[-1:], time]), model.time_step)
-    if (np.diff(clock) <= 0).any():
-        raise InputError("the times of a forecast must increase from the posterior's last")
-    return clock
 
 
 def continue_paths(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prsmoother_jax.model import Model, largest_bend, with_step
+from prsmoother_jax.model import Model, largest_bend, pausing, with_step, without_events
 
 _STRAIGHT_ENOUGH = 0.1
 _MOST_STEPS = 20_000  # That splitting may bring the records to, in all.
@@ -17,6 +17,15 @@ States = list[np.ndarray] | None  # Some (n, *state) that each record meets, if 
 def total_steps(records: list[Record]) -> int:
     """Over all records, as only some may have had a gap to split."""
     return sum(len(record[0]) for record in records)
+
+
+def of_one_width(
+    model: Model, records: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[Model, list[tuple[np.ndarray, np.ndarray]]]:
+    """The model and records that all mark their pauses, if any record has one."""
+    model = pausing(model, *(rows for _, rows in records))
+    width = model.columns.width
+    return model, [(v, np.pad(rows, ((0, 0), (0, width - rows.shape[1])))) for v, rows in records]
 
 
 def split_gaps(
@@ -32,7 +41,10 @@ def split_gaps(
     # Give each row its length, so that it can be split like any other.
     uneven = with_step(model, interval=None, pace=step.pace_for(model.time_step))
     at = sum(model.columns[:2])
-    timed = [(values, np.insert(rows, at, step.interval, 1), own) for values, rows, own in whole]
+    timed = [
+        (values, np.insert(rows, at, step.interval * ~model.takes_no_time(rows), 1), own)
+        for values, rows, own in whole
+    ]
     finer = _halved(uneven, timed, states)
     return (uneven, finer) if total_steps(finer) > total_steps(whole) else (model, whole)
 
@@ -57,9 +69,11 @@ def _straight(model: Model, records: list[Record], states: States) -> bool:
 
 def _split(model: Model, values: np.ndarray, inputs: np.ndarray, longest: float) -> Record:
     pieces = np.ceil(model.columns.split(inputs).span[:, 0] / longest - 1e-6).astype(int)
+    pieces = np.maximum(pieces, 1)
     own = np.cumsum(pieces) - pieces
-    rows, readings = inputs.repeat(pieces, 0), np.full((pieces.sum(), *values.shape[1:]), np.nan)
-    readings[own] = values
+    rows = without_events(model, inputs, jumps_only=True).repeat(pieces, 0)
+    readings = np.full((pieces.sum(), *values.shape[1:]), np.nan)
+    readings[own], rows[own] = values, inputs
     known = model.columns.split(rows)
     known.span[:, 0] /= pieces.repeat(pieces)
     step: Any = model.step

@@ -89,6 +89,7 @@ def _plain(
     zoned, times = zoned_of(times), as_times(times)
     if zoned:
         table = table.on_clock("local" if zoned.daily else "UTC")
+    table.check_events(times)
     table.check_known(model, values := table.at(times), times)
     return values, model_times(times, model.time_step)
 

@@ -189,7 +189,7 @@ def _solved(
         belief = carrying.restored(model, space, pasts)
         linear = belief.method == "importance" if belief.method else None  # It is slow to tell.
         problem = Problem.of(wide, records, space, draws, generator, linear, **options)
-        whole = carrying.whole_records(pasts)
+        whole = carrying.whole_records(model, pasts)
         length = max((len(values) for values, _ in whole), default=0)
         method = belief.method or plan_update(Description.of(problem), len(belief.points), length)
     if method not in ("replay", "importance"):

@@ -12,7 +12,7 @@ from prsmoother_jax.model import (
     require_gaussian_steps,
     window_log_joint,
 )
-from prsmoother_jax.records import as_record
+from prsmoother_jax.records import running_record
 
 
 def log_joint(
@@ -35,5 +35,5 @@ def log_joint(
     require_gaussian_steps(model, "log_joint")
     refuse_demands(model, "log_joint", [Demand.EXACT])
     model = chosen_record(model, record)
-    window, _ = as_record(model, observations, inputs, errors=errors, times=times)
+    model, window, _ = running_record(model, observations, inputs, errors=errors, times=times)
     return window_log_joint(model, states, window)

@@ -31,7 +31,7 @@ from prsmoother_jax.model import (
     shocked_rollout,
     with_sound_integrator,
 )
-from prsmoother_jax.records import as_record
+from prsmoother_jax.records import running_record
 from prsmoother_jax.systems import require_adjoint
 
 _SETTLED = 0.1  # Nats by which one more iteration may change the result.
@@ -65,7 +65,7 @@ def log_evidence(
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
     require_adjoint(model, "log_evidence")
     model = chosen_record(model, record)
-    window, _ = as_record(model, observations, inputs, errors=errors, times=times)
+    model, window, _ = running_record(model, observations, inputs, errors=errors, times=times)
     shape = (len(window.inputs), *model.state_shape)
     if math.prod(shape) * math.prod(shape[1:]) > MOST_MATRIX_VALUES:
         raise InputError(

@@ -47,5 +47,7 @@ def padded(model: Model, records: Sequence[Any], length: int) -> tuple[Model, Wi
     if _is_large(length, math.prod(model.state_shape)) and (lengths == length).all():
         return model, Window(readings, inputs)
     ended = np.arange(1, length + 1) >= lengths[:, None]
+    if model.pauses:  # They are marked in the same column.
+        inputs, ended = inputs[..., :-1], np.where(ended, 1, inputs[..., -1])
     window = Window(readings, np.concatenate([inputs, ended[..., None]], -1))
     return replace(model, columns=model.columns._replace(ended=1)), window

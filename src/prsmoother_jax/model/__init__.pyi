@@ -11,6 +11,7 @@ from .cost import simulator_cost as simulator_cost
 from .demands import Demand as Demand, refuse_demands as refuse_demands
 from .distributions.bounds import TINY as TINY
 from .distributions.foreign import draw_shaped as draw_shaped
+from .events import pausing as pausing, with_pauses as with_pauses, without_events as without_events
 from .first_state import (
     NOT_STATIONARY as NOT_STATIONARY,
     diffuse_entries as diffuse_entries,

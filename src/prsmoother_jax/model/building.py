@@ -28,6 +28,7 @@ from prsmoother_jax.execution import (
 from prsmoother_jax.fields import Stations, Tracks, as_domain, check_same_cells, finite_on_land
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.description import Description
+from prsmoother_jax.model.events import run_events, settle_events
 from prsmoother_jax.model.first_state import check_stationary, traced_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.composed import BySensor, as_noise, named_parts, noise_parts
@@ -67,6 +68,7 @@ def build(model: Description) -> None:
         raise InputError(f"spin_up must be a whole number of steps, not {model.spin_up!r}")
     _settle_state(model)
     _settle_positive(model)
+    settle_events(model)
     _settle_positions(model)
     assign(model, step=as_step(model.step, model.inputs))
     _settle_process_noise(model)
@@ -74,6 +76,7 @@ def build(model: Description) -> None:
     _settle_observation_noise(model)
     _settle_error_bars(model)
     _trace(model)
+    _trace_events(model)
     _check_shapes(model)
     _trace_noises(model)
     _trace_simulation(model)
@@ -363,6 +366,7 @@ def _trace(model: Description) -> None:
         limits,
         limits,
         int(by_record),
+        int(model.pauses),
     )
     assign(
         model,
@@ -372,6 +376,17 @@ def _trace(model: Description) -> None:
     )
     own = model.step if isinstance(model.step, Stepper) else None
     assign(model, integrator=own and (type(own), own.substeps, own.chosen, own.stiff))
+
+
+def _trace_events(model: Description) -> None:
+    if model.events:
+        code = freeze(
+            "an event's function (params, state, value) failed under jax.jit",
+            functools.partial(run_events, replace(model, code=())),
+            _example_params(model),
+            *(blank(*size) for size in (model.state_shape, model.columns[:1], model.columns[2:3])),
+        )
+        assign(model, code=(*model.code, code))
 
 
 def _check_shapes(model: Description) -> None:

@@ -42,7 +42,10 @@ class HeavyStep(NamedTuple):
     @classmethod
     def of(cls, model: Model, state: jax.Array, inputs: jax.Array) -> "HeavyStep":
         """The step from `state` (*state)."""
-        noise, context = model.of_record(inputs).process_noise, model.context(state, inputs)
+        noise, context = (
+            model.of_record(inputs).process_noise,
+            model.context(model.after_events(state, inputs), inputs),
+        )
         parts: Any = [(noise, state.shape)]
         if isinstance(noise, JoinedNoise):
             parts = zip(noise.parts.values(), noise.structure.shapes, strict=True)
@@ -52,7 +55,7 @@ class HeavyStep(NamedTuple):
             scales.append(own.spread(shape).ravel())
             dfs.append(jnp.full(shape, resolve(getattr(own, "df", _GAUSSIAN_DF))).ravel())
             heavy.append(np.full(shape, isinstance(own, StudentT)).ravel())
-        scale = jnp.where(model.has_ended(inputs), 0.0, jnp.concatenate(scales))
+        scale = jnp.where(model.takes_no_time(inputs), 0.0, jnp.concatenate(scales))
         forecast = model.advance(state, inputs).ravel()
         return cls(forecast, scale, jnp.concatenate(dfs), np.concatenate(heavy))
 

@@ -17,7 +17,9 @@ class Columns(NamedTuple):
     lower: Any  # Each reading's own detection limits, or NaN.
     upper: Any
     record: Any  # The record's number, for values that differ by record.
-    ended: Any = 0  # 1 from a padded record's last row on, where the state stands still.
+    # 1 from a padded record's last row on, where the state stands still. -1 if the next row has the
+    # same time, in a model whose steps have no span.
+    ended: Any = 0
 
     @property
     def width(self) -> int:

@@ -41,12 +41,14 @@ class Description:
     spin_up: int = static(default=0)
     symmetry: Callable[[jax.Array, jax.Array], jax.Array] | None = static(default=None)
     sensor_mask: Any = None
+    events: Any = static(default=None, compare=False)
     # What building the model finds out.
     domain: Geometry | None = derived(default=None)  # The cells, unless the state is a vector.
     structure: Structure | None = derived(default=None)
     observation_shape: tuple[int, ...] = derived(default=())
     columns: Columns = derived(default=Columns(0, 0, 0, 0, 0, 0))
-    code: tuple[Frozen, ...] = derived(default=())  # `step`, `observe`, and any others.
+    code: tuple[Frozen, ...] = derived(default=())  # `step`, `observe`, the `events`, and others.
+    pauses: bool = derived(default=False)  # Whether its record skips some steps of fixed length.
     integrator: Any = derived(default=None)  # So that a change of substeps counts.
 
     @property
@@ -104,7 +106,9 @@ class Description:
     def steady_noise(self) -> bool:
         """Whether the process noise, if any, is simply added and is the same at every step."""
         varies = self.process_noise is not None and self.process_noise.varies
-        return not (varies or self.positive or getattr(self.step, "stochastic", False))
+        return not (
+            varies or self.pauses or self.positive or getattr(self.step, "stochastic", False)
+        )
 
     @property
     def reads_cells(self) -> bool:
@@ -112,6 +116,11 @@ class Description:
         if self.domain is None or isinstance(self.observe, Stations | Tracks):
             return False
         return self.observation_shape[: len(self.domain.shape)] == self.domain.shape
+
+    @property
+    def is_event(self) -> np.ndarray:
+        """Which of the `inputs` are events."""
+        return np.array([name in (self.events or ()) for name in self.inputs], bool)
 
     @property
     def position_columns(self) -> np.ndarray:

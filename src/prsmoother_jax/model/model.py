@@ -11,6 +11,7 @@ from prsmoother_jax.fields import Tracks, fill_land
 from prsmoother_jax.model import building
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.distributions.bounds import TINY
+from prsmoother_jax.model.events import run_events
 from prsmoother_jax.model.first_state import is_dependent, started_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.sensor import Context, Noise
@@ -59,6 +60,10 @@ class Model(Description):
         symmetry: `(key, states) -> states`, a random symmetry of the dynamics applied to a
             (time, *state) path. It multiplies the variety of costly simulations.
         sensor_mask: Booleans shaped like the observation; `simulate` gives NaN where False.
+        events: For each column of doses, resets or the like, a function
+            `(params, state, value[, inputs]) -> state`. It acts where the cell is neither blank nor
+            zero, after that row's reading. The columns join the end of `inputs`. None in place of
+            a function leaves the value to `step`, with zero for a blank.
     """
 
     def __post_init__(self) -> None:
@@ -127,21 +132,38 @@ class Model(Description):
             raise refusal("this method", self.non_gaussian_dynamics)
         forecast, own = self._forecast(state, inputs)
         if root is None:
-            root = self.noise_root(state, inputs) if own is None else self._sea_root(own)
+            start = self.after_events(state, inputs)
+            root = self.noise_root(start, inputs) if own is None else self._sea_root(own)
         step = Transition(forecast, root, self.positive)
-        return step.silenced(self.has_ended(inputs)) if self.columns.ended else step
+        return step.silenced(self.takes_no_time(inputs)) if self._may_stand else step
 
     def has_ended(self, inputs: Any) -> Any:
         """Whether the step from each row of `inputs` (..., width) only pads its record."""
         return (self.columns.split(inputs).ended > 0).any(-1)
 
+    def takes_no_time(self, inputs: Any) -> Any:
+        """Whether the step from each row (..., width) is padding, or leads to the same time."""
+        known = self.columns.split(inputs)
+        return (known.ended != 0).any(-1) | (known.span == 0).any(-1)
+
+    @property
+    def _may_stand(self) -> bool:
+        return bool(self.columns.ended or self.columns.span)
+
+    def after_events(self, state: jax.Array, inputs: Any) -> jax.Array:
+        """The state from which the step of this row sets out."""
+        if not self.events:
+            return state
+        return jnp.where(self.has_ended(inputs), state, self._run(2, state, inputs))
+
     def _forecast(self, state: jax.Array, inputs: Any, key: Any = None) -> tuple[jax.Array, Any]:
         """The next state without noise, and the root of any noise that the step itself brings."""
         if key is None and isinstance(self.step, RandomStep):
             raise refusal("this method", "a random_step")
+        state = self.after_events(state, inputs)
         forecast, root = self._run(0, state, inputs, *([] if key is None else [key_words(key)]))
-        if self.columns.ended:
-            forecast = jnp.where(self.has_ended(inputs), state, forecast)
+        if self._may_stand:
+            forecast = jnp.where(self.takes_no_time(inputs), state, forecast)
         return self.admissible(forecast), root
 
     def noise_root(self, state: jax.Array, inputs: jax.Array) -> Any:
@@ -201,4 +223,4 @@ class Model(Description):
         if self.code:
             return self.code[which](*arguments)
         with jax.default_matmul_precision("highest"):
-            return (building.run_step, building.run_observe)[which](self, *arguments)
+            return (building.run_step, building.run_observe, run_events)[which](self, *arguments)

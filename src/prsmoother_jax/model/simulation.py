@@ -12,6 +12,7 @@ from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.fields import fill_land
 from prsmoother_jax.model.demands import Demand, refuse_demands
+from prsmoother_jax.model.events import without_events
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, for_records
 from prsmoother_jax.model.precision.resolution import FLOAT32_CURES, rounding_doubts
@@ -35,7 +36,7 @@ def draw_start(key: jax.Array, model: Model, inputs: jax.Array) -> jax.Array:
     state = fill_land(model.domain, jnp.asarray(model.flatten(state), float_type()))
     if not model.spin_up:
         return state
-    held = jnp.broadcast_to(inputs, (model.spin_up + 1, len(inputs)))
+    held = jnp.broadcast_to(without_events(model, inputs, True), (model.spin_up + 1, len(inputs)))
     return random_rollout(noise_key, model, state, held)[-1]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.fields import NOWHERE, Tracks
+from prsmoother_jax.model.events import blanks_as_none
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type
 
@@ -91,6 +92,7 @@ def as_inputs(
     times: Any = None,
     limits: tuple[Any, Any] | None = None,
     record: Any = 0,
+    repeating: bool = False,
 ) -> Any:
     """Check what is known about each step, and pack it as (*leading, model.columns.width).
 
@@ -102,10 +104,11 @@ def as_inputs(
         times: (time,) increasing numbers.
         limits: The readings' own lower and upper detection limits (time, sensors), or NaN.
         record: The record's number, or (window,) of them.
+        repeating: Whether `times` may repeat even with steps of fixed length.
     """
     widths, given = model.columns, (inputs, errors, times, limits, record)
     arrays: Any = np if is_concrete(given) else jnp
-    times = _as_times(model, times, leading)
+    times = _as_times(model, times, leading, repeating or model.continuous)
     parts = [_user_inputs(model, inputs, leading, times)]
     if model.errors:
         parts.append(_error_bars(model, errors, leading))
@@ -130,7 +133,7 @@ def _spans(times: Any, arrays: Any) -> Any:
     return arrays.concatenate([spans, spans[..., -1:]], -1)[..., :length, None]
 
 
-def _as_times(model: Model, times: Any, leading: tuple[int, ...]) -> Any:
+def _as_times(model: Model, times: Any, leading: tuple[int, ...], repeating: bool) -> Any:
     if times is None:
         if model.continuous:
             raise InputError("the model runs in continuous time, so it needs the time of each step")
@@ -141,9 +144,13 @@ def _as_times(model: Model, times: Any, leading: tuple[int, ...]) -> Any:
         times = np.asarray(times, np.float64)
     if times.shape not in (leading, leading[-1:]):
         raise InputError(f"there must be {leading[-1]} times, one for each step, not {times.shape}")
-    if is_concrete(times) and not (rising := np.diff(times) > 0).all():
+    if (
+        is_concrete(times)
+        and not (rising := (np.greater_equal if repeating else np.greater)(np.diff(times), 0)).all()
+    ):
         row = np.argwhere(~rising)[0, -1] + 1
-        raise InputError(f"times must increase, but row {row} repeats or precedes the one before")
+        fault = "precedes" if repeating else "repeats or precedes"
+        raise InputError(f"times must increase, but row {row} {fault} the one before")
     return times
 
 
@@ -175,7 +182,7 @@ def _user_inputs(model: Model, inputs: Any, leading: tuple[int, ...], times: Any
     if len(columns := model.position_columns):
         unplaced = np.isin(np.arange(len(names)), columns) & arrays.isnan(inputs)
         inputs = arrays.where(unplaced, NOWHERE, inputs)
-    _check_known(inputs, len(given))
+    _check_known(inputs := blanks_as_none(model, inputs), len(given))
     return inputs
 
 

@@ -9,7 +9,7 @@ from .observations import Expected as Expected, Observations as Observations
 from .options import ReadOptions as ReadOptions
 from .readers.objects import as_cells as as_cells
 from .reading import is_labelled as is_labelled, read as read
-from .single import as_record as as_record
+from .single import as_record as as_record, running_record as running_record
 from .sources import as_observations as as_observations, as_times as as_times, ids_in as ids_in
 from .stitching import Stitcher as Stitcher
 from .time.axis import (

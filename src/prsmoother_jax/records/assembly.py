@@ -26,12 +26,13 @@ from prsmoother_jax.records.forms import Readings
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.observations import Expected, Observations, is_stack
 from prsmoother_jax.records.options import option
+from prsmoother_jax.records.repeats import Rows, with_repeats
 from prsmoother_jax.records.time.axis import (
     Grid,
     is_under_a_day,
     model_times,
     own_times,
-    place_on_grid,
+    place_repeating,
 )
 from prsmoother_jax.records.time.dates import is_dated, shown
 
@@ -48,7 +49,6 @@ def assemble(
     check_record_size(rows, size)
     names = readings.labels.get("sensors") or expected.sensors
     named = replace(model, sensors=names)  # For messages alone.
-    sensor = functools.partial(_sensor, named)
     readings, clock = _on_clock(expected, readings)
     grid = _axis(expected, readings, rows)
     if not readings.notes.counts_steps:
@@ -58,28 +58,37 @@ def assemble(
         time = "" if readings.times is None else f" (time {shown(readings.times[row])})"
         return f"window {window}, " * stacked + readings.place(row, column) + time
 
-    def placed(part: Any, label: Callable[[int], str]) -> np.ndarray:
+    def placed(part: Any) -> np.ndarray:
         part = np.asarray(part[:])
-        return _placed(part.reshape(count, rows, part.size // (count * rows)), grid, label, place)
+        return _placed(part.reshape(count, rows, part.size // (count * rows)), grid)
 
     known, columns = _known_inputs(model, readings, inputs, leading)
     if not readings.on_disk:
         values = values.reshape(count, rows, *shape)
         _check_readings(named, values, known, place)
-    known = placed(known, lambda index: f"the input {columns[index]!r}")
+    if len(np.unique(grid.positions)) < rows:
+        flat, known = (
+            np.reshape(values[:], (count, rows, size)),
+            known.reshape(count, rows, len(columns)),
+        )
+        grid, known = with_repeats(expected, readings, grid, Rows(flat, known, columns))
+    # Among the events, a blank, a zero and a row that is absent all mean none.
+    events = np.isin(columns, list(model.events or ()))
+    known = placed(np.where(events & (known == 0), np.nan, known))
+    known = np.where(events & np.isnan(known), 0, known)
     _check_inputs(model, known, grid, columns, place)
     errors = None
     if readings.errors is not None:
         bars = error_bars(named, readings.errors, values, leading, place)
-        errors = placed(bars, lambda index: f"the error bar of {sensor(index)}")
+        errors = placed(bars)
     limits = None
     if readings.sides is not None:
         sides, flat = readings.sides.reshape(count, rows, size), values.reshape(count, rows, size)
         _check_limits(named, sides, place)
-        sides, flat = placed(np.where(np.isnan(flat), np.nan, sides), sensor), placed(flat, sensor)
+        sides, flat = placed(np.where(np.isnan(flat), np.nan, sides)), placed(flat)
         limits = np.where(sides < 0, flat, np.nan), np.where(sides > 0, flat, np.nan)
     if not np.array_equal(grid.positions, np.arange(known.shape[1])):
-        values = placed(values, sensor).reshape(count, -1, *shape)
+        values = placed(values).reshape(count, -1, *shape)
 
     packed = as_inputs(
         model,
@@ -88,6 +97,7 @@ def assemble(
         errors=errors,
         times=_model_clock(model, grid),
         limits=limits,
+        repeating=True,
         record=record + np.arange(count),
     )
     source = Observations("stack" if stacked else "record", values, packed, [grid.time], grid.step)
@@ -140,7 +150,7 @@ def _axis(expected: Expected, readings: Readings, rows: int) -> Grid:
     step = expected.time_step
     if model.time_step is None and isinstance(step, str) != is_dated(times):
         step = None  # The fit's step is in other units than this record's times.
-    return place_on_grid(times, step, readings.place, readings.rounding)
+    return place_repeating(times, step, readings.place, readings.rounding)
 
 
 def _model_clock(model: Model, grid: Grid) -> np.ndarray | None:
@@ -153,28 +163,16 @@ def _length(grid: Grid) -> int:
     return len(grid.positions if grid.time is None else grid.time)
 
 
-def _placed(
-    part: np.ndarray, grid: Grid, label: Callable[[int], str], place: Callable[..., str]
-) -> np.ndarray:
-    """Rows (record, row, k) at their steps. Those that share a time merge, unless they disagree."""
+def _placed(part: np.ndarray, grid: Grid) -> np.ndarray:
+    """Rows (record, row, k) at their steps. Those that share a step fill one another's blanks."""
     if np.array_equal(grid.positions, np.arange(_length(grid))):
         return part
     check_record_size(_length(grid), len(part) * part.shape[-1])
     full = np.full((len(part), _length(grid), part.shape[-1]), np.nan, part.dtype)
     if len(np.unique(grid.positions)) == len(grid.positions):
         full[:, grid.positions] = part
-        return full
-    np.fmax.at(full.swapaxes(0, 1), grid.positions, part.swapaxes(0, 1))
-    if (differs := full[:, grid.positions] > part).any():
-        window, row, column = np.argwhere(differs)[0]
-        same_time = grid.positions == grid.positions[row]
-        other = np.argmax(same_time & (part[window, :, column] > part[window, row, column]))
-        sensor = column if label(column).startswith("sensor") else None
-        first, second = (place(window, at, sensor) for at in sorted((row, other)))
-        raise InputError(
-            f"{first} and {second} repeat a time, and cannot be merged because {label(column)} "
-            "differs between them"
-        )
+    else:
+        np.fmax.at(full.swapaxes(0, 1), grid.positions, part.swapaxes(0, 1))
     return full
 
 
@@ -238,7 +236,10 @@ def _check_inputs(
             if rows.size
             else f"there is no row at time {shown(grid.time[step])}"
         )
-        raise InputError(f"{problem}, but inputs must be known at every step")
+        raise InputError(
+            f"{problem}, but inputs must be known at every step; fill it in or, if a blank "
+            f"{names[column]!r} means none, as for a dose, name it in Model(events=...)"
+        )
 
 
 def error_bars(

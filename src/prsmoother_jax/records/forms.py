@@ -30,6 +30,7 @@ class Column:
     flags: "Column | None" = None
     zoned: Zoned | None = None  # If `times` had a zone; or, until they are found, if the cells had.
     owners: np.ndarray | None = None  # (row,) the ids, as text, in a table of several records
+    turns: np.ndarray | None = None  # (row,) in a long table, their order among doses at one time
 
     @property
     def is_text(self) -> bool:
@@ -80,6 +81,7 @@ class Column:
             times=None if self.times is None else self.times[rows],
             flags=self.flags and self.flags.take(rows),
             zoned=self.zoned and self.zoned.take(rows),
+            turns=None if self.turns is None else self.turns[rows],
             owners=None if self.owners is None else self.owners[rows],
         )
 
@@ -178,6 +180,24 @@ class Readings:
     labels: dict[str, Any] = dataclasses.field(default_factory=dict)  # Fields of `Observations`.
     zoned: Zoned | None = None  # If `times` had a zone.
     ids: Ids | None = None  # If the rows are those of several records.
+    repeats: str | None = None  # The reading option.
+
+    def with_rows_at(self, times: np.ndarray) -> "Readings":
+        """One record, with more rows that hold nothing."""
+        count, own = len(self.values), np.asarray(self.times)
+
+        def longer(part: np.ndarray) -> np.ndarray:
+            blank = np.full((len(times), *np.shape(part)[1:]), np.nan)
+            return np.concatenate([part, blank])
+
+        def place(row: int, sensor: int | None = None) -> str:
+            return self.place(row, sensor) if row < count else "a row of the inputs"
+
+        parts = {name: getattr(self, name) for name in ("values", "errors", "sides")}
+        changes: Any = {name: longer(part) for name, part in parts.items() if part is not None}
+        if self.sides is not None:
+            changes["sides"] = np.nan_to_num(changes["sides"])
+        return dataclasses.replace(self, **changes, times=np.append(own, times), place=place)
 
     def take(self, rows: np.ndarray) -> "Readings":
         """Some rows of a table as one record. They keep their places."""

@@ -1,5 +1,6 @@
 """Known inputs that come apart from any readings: columns by name, and rows by time."""
 
+import dataclasses
 import os
 import warnings
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import Model
-from prsmoother_jax.records.forms import Owner
+from prsmoother_jax.records.forms import Owner, Readings
 from prsmoother_jax.records.options import Wanted
 from prsmoother_jax.records.reading import Source, is_labelled, read, readings_of
 from prsmoother_jax.records.time.axis import model_times, shortest_gap
@@ -27,6 +28,8 @@ class InputTable(NamedTuple):
     times: np.ndarray | None  # (row,), in the data's own order
     windows: np.ndarray | None = None  # (window,) labels, if a stack has any
     zoned: Zoned | None = None  # If the times had a zone.
+    events: tuple[str, ...] = ()  # The names for which no row means none.
+    exact: bool = False  # Whether a time just beside a step's is another time.
 
     def on_clock(self, clock: str | None) -> "InputTable":
         """With its times on the `Observations.clock` of the record that it goes with."""
@@ -69,8 +72,34 @@ class InputTable(NamedTuple):
         values = np.insert(self.values, model.inputs.index("time"), clock, -1)
         return self._replace(names=model.inputs, values=values)
 
+    def events_between(self, times: np.ndarray, gap: float | None = None) -> np.ndarray:
+        """The times of the events that lie before the last of `times`, but at none of them."""
+        assert self.times is not None
+        happens = np.nan_to_num(self.values[..., np.isin(self.names, self.events)]) != 0
+        own = np.unique(self.times[happens.any(-1).reshape(-1, len(self.times)).any(0)])
+        if not len(own) or time_kind(own) != time_kind(times):
+            return times[:0]
+        have, want = model_times(own, "1s"), np.unique(model_times(times, "1s"))
+        nearest = want[np.searchsorted((want[1:] + want[:-1]) / 2, have)]
+        return own[(np.abs(nearest - have) > self._room(times, gap)) & (have < want[-1])]
+
+    def check_events(self, times: np.ndarray) -> None:
+        """Refuse events that steps from each of `times` to the next would pass over."""
+        skipped = self.events_between(times)
+        if len(skipped := skipped[skipped > times.min()]):
+            raise InputError(
+                f"the inputs have an event at {shown(skipped[0])}, which is not among the times of "
+                "the steps; add that time, or move the event"
+            )
+
+    def _room(self, times: np.ndarray, gap: float | None) -> float:
+        """How far a row's time may be from the one that it stands for."""
+        assert self.times is not None
+        jitter = 0 if self.exact else _JITTER * (gap or shortest_gap(times))
+        return max(jitter, 4 * _rounding(self.times), 4 * _rounding(times))
+
     def at(self, times: np.ndarray, gap: float | None = None) -> np.ndarray:
-        """Values ([window,] len(times), k), with NaN for a time that has no row.
+        """Values ([window,] len(times), k), with NaN for a time that has no row, or 0 for no event.
 
         `gap` is the `shortest_gap` of the axis, if `times` are only a part of it.
         """
@@ -82,11 +111,15 @@ class InputTable(NamedTuple):
             )
         order = np.argsort(self.times, kind="stable")
         have, want = model_times(self.times[order], "1s"), model_times(times, "1s")
-        room = max(_JITTER * (gap or shortest_gap(times)), _rounding(self.times), _rounding(times))
         nearest = np.searchsorted((have[1:] + have[:-1]) / 2, want)
-        values = self.values[..., order, :]
-        found = _merged(values, have, self.times[order])[..., nearest, :]
-        return np.where((np.abs(have[nearest] - want) <= room)[:, None], found, np.nan)
+        events = np.isin(self.names, self.events)
+        values = np.where(events & (self.values == 0), np.nan, self.values)[..., order, :]
+        found = _merged(values, have, self.times[order], events)[..., nearest, :]
+        near = np.abs(have[nearest] - want) <= self._room(times, gap)
+        last = np.isin(np.arange(len(want))[::-1], np.unique(want[::-1], return_index=True)[1])
+        # An event happens once, after all the readings at its time.
+        found = np.where(near[:, None] & (last[:, None] | ~events), found, np.nan)
+        return np.where(events & np.isnan(found), 0, found)
 
     def check_known(self, model: Model, values: np.ndarray, times: np.ndarray) -> None:
         """Refuse the result of `at(times)` if it has a hole. A moving sensor may be nowhere."""
@@ -119,10 +152,18 @@ def _rounding(times: np.ndarray) -> float:
     return float(np.spacing(np.abs(times).max())) if times.dtype.kind == "f" else 0.0
 
 
-def _merged(values: np.ndarray, numbers: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _merged(
+    values: np.ndarray, numbers: np.ndarray, times: np.ndarray, events: np.ndarray
+) -> np.ndarray:
     """Sorted rows, of which those that share a time fill one another's holes."""
     _, starts, groups = np.unique(numbers, return_index=True, return_inverse=True)
     merged = np.fmax.reduceat(values, starts, -2)[..., groups, :]
+    counts = np.add.reduceat(~np.isnan(values) * 1, starts, -2)[..., groups, :]
+    if (twice := events & (counts > 1)).any():
+        raise InputError(
+            f"the inputs have one event twice at {shown(times[np.argwhere(twice)[0, -2]])}; "
+            "join the two rows"
+        )
     if (differs := merged > values).any():
         row = np.argwhere(differs)[0, -2]
         raise InputError(f"the inputs have two different rows at {shown(times[row])}")
@@ -169,9 +210,11 @@ def _read(model: Model, source: Source, names: tuple[str, ...], owner: Owner | N
         lead, source = names[:1], read(source, variable=names[0])
     rest = (*names[len(lead) :], *["time"] * ("time" in model.inputs))
     wanted = Wanted(lead, (len(lead),), rest, (), model.time_step, model.continuous)
+    events = tuple(model.events or ())
+    wanted = wanted._replace(id=owner and owner.name, events=events, senses=False)
     try:
-        with readings_of(source, wanted._replace(id=owner and owner.name)) as found:
-            readings = found.take(found.ids.rows_of(owner)) if found.ids else found
+        with readings_of(source, wanted) as found:
+            readings = _own_rows(found, owner, set(names) <= set(events))
             values = np.asarray(readings.values[:], np.float64)
     except InputError as error:
         text = str(error).replace("the sensor '", "the input '").replace("variable '", "input '")
@@ -183,7 +226,30 @@ def _read(model: Model, source: Source, names: tuple[str, ...], owner: Owner | N
     absent = np.full(values.shape[:-1], np.nan)
     values = np.stack([columns.get(name, absent) for name in kept], -1)
     windows = readings.labels.get("coordinates", {}).get("window", [None])[0]
-    return InputTable(kept, values, readings.times, windows, readings.zoned)
+    exact = bool(events) and model.continuous
+    return InputTable(kept, values, readings.times, windows, readings.zoned, events, exact)
+
+
+def _own_rows(readings: Readings, owner: Owner | None, only_events: bool) -> Readings:
+    """A record that a table of events does not mention has none."""
+    if (ids := readings.ids) is None:
+        return readings
+    if only_events and owner and str(owner.label) not in map(str, ids.labels):
+        one = readings.take(np.zeros(1, int))
+        inputs = {name: np.zeros(1) for name in one.inputs}
+        return dataclasses.replace(one, values=np.zeros_like(one.values), inputs=inputs)
+    return readings.take(ids.rows_of(owner))
+
+
+def with_event_rows(model: Model, readings: Readings, inputs: Any, owner: Owner | None) -> Readings:
+    """One record's readings, with a row for each event in `inputs` that falls at none of theirs."""
+    if not model.events or readings.times is None or len(readings.values) != len(readings.times):
+        return readings
+    table = input_table(model, inputs, owner=owner)
+    if table is None or table.times is None or table.zoned or readings.zoned:
+        return readings
+    times = table.events_between(readings.times)
+    return readings.with_rows_at(times) if len(times) else readings
 
 
 def inputs_beside(
@@ -209,6 +275,8 @@ def inputs_beside(
     table, times = _on_one_clock(table, times, zoned)
     if np.array_equal(times, table.times):  # type: ignore[arg-type]
         return table.values
+    if len(skipped := table.events_between(times)):
+        raise InputError(f"the event at {shown(skipped[0])} needs a row among the observations")
     table.check_known(model, values := table.at(times), times)
     return values
 

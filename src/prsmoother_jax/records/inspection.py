@@ -11,7 +11,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.forms import Readings
 from prsmoother_jax.records.names import listing
 from prsmoother_jax.records.options import Wanted
-from prsmoother_jax.records.time.axis import place_on_grid
+from prsmoother_jax.records.time.axis import place_repeating
 from prsmoother_jax.records.time.dates import is_calendar, shown
 
 _MAX_LISTED = 50
@@ -29,7 +29,7 @@ def describe(opened: Callable[[Wanted], AbstractContextManager[Readings]], model
     with opened(wanted) as readings:
         if model is not None:
             lengths = (assemble_each if readings.ids else assemble)(
-                Expected.of(model), readings
+                Expected.of(model, pauses=True), readings
             ).lengths
             size = f"{len(lengths)} record{'s' * (len(lengths) > 1)} of {_range(lengths)} steps"
             verdict = [("model", f"matches: {size}, each of shape {model.observation_shape}")]
@@ -54,7 +54,8 @@ def _records(readings: Readings) -> list[tuple[str, str]]:
 
 def _rest(readings: Readings, wanted: Wanted) -> list[tuple[str, str]]:
     groups = {
-        "input": wanted.inputs,
+        "input": [name for name in wanted.inputs if name not in wanted.events],
+        "event": wanted.events,
         "error bar": filter(None, wanted.errors),
         "coordinate": readings.labels.get("auxiliary", ()),
         "set aside": readings.notes.aside,
@@ -72,18 +73,20 @@ def _time(readings: Readings, wanted: Wanted) -> list[tuple[str, Any]]:
     entries = [("time", f"{readings.notes.time}{calendar}"), ("span", f"{span}, {len(times)} rows")]
     if readings.ids:
         return [*entries, ("spacing", "each record has its own times")]
+    if shared := len(times) - len(distinct):
+        entries.append(("repeats", f"{shared} rows have the time of an earlier one"))
     if wanted.uneven:
         return [*entries, ("spacing", "the record's own times")]
     try:
-        grid = place_on_grid(times, wanted.time_step, readings.place, readings.rounding)
+        grid = place_repeating(times, wanted.time_step, readings.place, readings.rounding)
     except InputError as error:
         return [*entries, ("spacing", f"uneven, which suits only continuous time: {error}")]
-    positions = np.sort(grid.positions)
+    positions = np.unique(grid.positions)
     gaps = [
         f"{positions[i + 1] - positions[i] - 1} from {shown(grid.time[positions[i] + 1])}"
         for i in np.flatnonzero(np.diff(positions) > 1)[:6]
     ]
-    absent = f"no row for {len(grid.time) - len(times)} of the steps: {', '.join(gaps[:5])}"
+    absent = f"no row for {len(grid.time) - len(distinct)} of the steps: {', '.join(gaps[:5])}"
     return [
         *entries,
         ("spacing", f"{_interval(grid.step)}, {len(grid.time)} steps"),

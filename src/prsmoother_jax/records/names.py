@@ -14,6 +14,10 @@ _TIME_WORD = re.compile(
     r"time|date|datum|stamp|yymm|epoch|elapsed|\b(utc|start|end|year|day|doy)\b"
 )
 _IDENTIFIER = re.compile(r"(.* )?id|.* (no|nr)|row|rec|record|index|station|site|unnamed \d+|")
+_REPLICATE = re.compile(
+    r"((tech|technical|bio) ?)?(rep|repl|replicate|repeat|duplicate|aliquot|well|sample|tube)"
+    r"( ?(id|no|nr|num|number))?"
+)
 _ERROR = re.compile(r"\b(sd|se|std|stdev|stderr|sigma|err|errors?|unc|uncertainty)\b")
 _FLAG = re.compile(r"\b(qc|qf|flags?|flg)\b")
 _QUALITY = re.compile(r"\b(qa|qn|q|qual|quality|status|cd|code)\b")
@@ -74,6 +78,11 @@ def time_rank(name: Any) -> int:
 def is_identifier(name: str) -> bool:
     """Whether the name suits a row number or a station's code."""
     return bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def is_replicate(name: str) -> bool:
+    """Whether the name suits a label of the readings that were taken at one time."""
+    return bool(_REPLICATE.fullmatch(words(name)))
 
 
 def is_generic(name: str) -> bool:

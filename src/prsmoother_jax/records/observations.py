@@ -9,7 +9,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.fields import is_located
-from prsmoother_jax.model import Model
+from prsmoother_jax.model import Model, as_array, with_pauses
 from prsmoother_jax.records.forms import Owner
 from prsmoother_jax.records.options import CellAxis, Wanted
 
@@ -22,12 +22,14 @@ class Expected(NamedTuple):
     time_step: float | str | None
     utc: bool = False  # Whether daily stamps too go to UTC, to share a clock with other records.
     owner: Owner | None = None  # The one record to take, if the data have ids.
+    pauses: bool = False  # Whether the caller can skip a step of fixed length, by `with_pauses`.
 
     @classmethod
-    def of(cls, model: Model, notes: dict[str, Any] | None = None) -> "Expected":
+    def of(cls, model: Model, notes: dict[str, Any] | None = None, **others: Any) -> "Expected":
         notes = notes or {}
         sensors = model.sensors or notes.get("sensors")
-        return cls(model, sensors and tuple(sensors), model.time_step or notes.get("time_step"))
+        step = model.time_step or notes.get("time_step")
+        return cls(model, sensors and tuple(sensors), step, **others)
 
     @property
     def wanted(self) -> Wanted:
@@ -38,8 +40,8 @@ class Expected(NamedTuple):
         if domain and model.reads_cells and is_located(domain):
             cells = tuple(map(CellAxis, domain.coordinates, domain.wraps))
         step = model.time_step
-        ids = self.owner and self.owner.name
-        return Wanted(self.sensors, shape, model.inputs, model.errors, step, uneven, cells, ids)
+        wanted = Wanted(self.sensors, shape, model.inputs, model.errors, step, uneven, cells)
+        return wanted._replace(id=self.owner and self.owner.name, events=tuple(model.events or ()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +80,11 @@ class Observations:
     def owner(self) -> Owner | None:
         """Which record of its table this is."""
         return None if self.id_name is None or self.id is None else Owner(self.id_name, self.id)
+
+    def record(self, model: Model, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its readings (time, *observation), and its rows of inputs `with_pauses`."""
+        rows = with_pauses(model, np.array(self.inputs[number], float), self.time(number))
+        return as_array(self.values[number]), rows
 
     def time(self, record: int) -> np.ndarray | None:
         return self.times[record if self.form == "list" else 0]

@@ -24,6 +24,7 @@ class ReadOptions(NamedTuple):
     good_flags: Any = ()
     keep: Any = ()
     id: Any = None
+    repeats: str | None = None
 
     def checked(self) -> "ReadOptions":
         """These options, with a tuple wherever several values may be given."""
@@ -41,6 +42,7 @@ class ReadOptions(NamedTuple):
                 "one character",
             ),
             "id": (isinstance(self.id, str) or self.id is False, "a column's name, or False"),
+            "repeats": (self.repeats in ("keep", "merge"), "keep or merge"),
             "header": (isinstance(self.header, int) and self.header >= 0, "a line number, or 0"),
         }
         for name, (valid, wanted) in allowed.items():
@@ -82,6 +84,8 @@ class Wanted(NamedTuple):
     uneven: bool = False  # Whether times need lie on no grid.
     cells: tuple[CellAxis, ...] = ()  # The first axes of `shape`, if they have coordinates.
     id: str | None = None  # The column that told apart the records which these data go with.
+    events: tuple[str, ...] = ()  # The inputs for which a blank means none.
+    senses: bool = True  # False if the `sensors` only stand in for inputs.
 
     @property
     def size(self) -> int | None:

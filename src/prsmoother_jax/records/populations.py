@@ -13,12 +13,12 @@ from prsmoother_jax.records.forms import Owner, Readings
 from prsmoother_jax.records.observations import Expected, Observations, as_list
 from prsmoother_jax.records.time.axis import place_on_grid, shortest_gap
 
-# (a record's readings, their rows in the table, its owner) -> inputs that came apart from the table
-Beside = Callable[[Readings, np.ndarray, Owner], Any]
+# (a record's readings, their rows in the table, its owner) -> those, and inputs that came apart
+Beside = Callable[[Readings, np.ndarray, Owner], tuple[Readings, Any]]
 
 
 def assemble_each(
-    expected: Expected, readings: Readings, beside: Beside = lambda *_: None
+    expected: Expected, readings: Readings, beside: Beside = lambda own, *_: (own, None)
 ) -> Observations:
     """A list of records, in the order of their ids."""
     ids = readings.ids
@@ -44,7 +44,7 @@ def assemble_one(
     """The record in these `rows`."""
     own = readings.take(rows)
     try:
-        return assemble(expected, own, beside(own, rows, owner), number)
+        return assemble(expected, *beside(own, rows, owner), number)
     except InputError as error:
         raise InputError(f"{owner}: {error}") from error
 

@@ -42,6 +42,7 @@ def read(data: Any, **options: Any) -> Source:
         time: The column of times, or several that make them up. False if there is none.
         id: The column that says which record, such as a subject, each row belongs to. False if
             all rows are one record.
+        repeats: "keep" if rows at one time are all readings, or "merge" to count copies once.
         variable: The variable, or the column of a long table, that holds the readings.
         header: The number of the line that names the columns, from 1; or 0 for none.
         sheet: A workbook's sheet, by name or by number from 1; or a file in a zip archive.
@@ -90,4 +91,4 @@ def _picked(content: Any, wanted: Wanted, options: ReadOptions) -> Readings:
     readings = pick(content, wanted, options)
     if options.id and readings.ids is None:
         raise InputError(f"{option('id')} is for tables; these data have dimensions instead")
-    return readings
+    return dataclasses.replace(readings, repeats=options.repeats)

@@ -8,13 +8,23 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import is_concrete
-from prsmoother_jax.model import Model, Window, as_array, as_window
+from prsmoother_jax.model import Model, Window, as_array, as_window, pausing, with_pauses
 from prsmoother_jax.records.assembly import error_bars, interval_doubts
 from prsmoother_jax.records.input_tables import inputs_beside
 from prsmoother_jax.records.observations import Expected, Observations
 from prsmoother_jax.records.reading import is_labelled
 from prsmoother_jax.records.sources import as_observations, as_times, warn_of, warn_of_sentinels
 from prsmoother_jax.records.time.axis import model_times
+
+
+def running_record(
+    model: Model, data: Any, inputs: Any = None, **known: Any
+) -> tuple[Model, Window, Observations]:
+    """`as_record` for rows that may share a time, after the model that can run them."""
+    window, source = as_record(model, data, inputs, **known, pauses=True)
+    times = source.time(0) if is_labelled(data) else None
+    window = window._replace(inputs=with_pauses(model, window.inputs, times))
+    return pausing(model, window.inputs), window, source
 
 
 def as_record(
@@ -25,17 +35,20 @@ def as_record(
     errors: Any = None,
     times: Any = None,
     notes: dict[str, Any] | None = None,
+    pauses: bool = False,
 ) -> tuple[Window, Observations]:
     """Whatever `smooth` takes as one record, or a traced array: its window, and its labels.
 
     The time axis is `time(0)` of the second result. `notes` are those of a fit, which remember
     the names and the step of its data.
     """
-    expected = Expected.of(model, notes)
+    expected = Expected.of(model, notes, pauses=pauses)
     if not is_labelled(data) and not isinstance(data, Observations):
         return _from_array(model, data, inputs, errors, times)
     traced = None
     if not is_concrete(inputs):  # Row numbers stand in, and show where each row goes.
+        if model.events:
+            raise InputError("under jit, a model with events takes them in the table, or arrays")
         traced = inputs.reshape(len(inputs), -1)
         inputs = np.indices(traced.shape)[0]
     source = as_observations(expected, data, inputs, errors=errors, times=times)

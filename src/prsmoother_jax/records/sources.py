@@ -13,9 +13,9 @@ from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.model import as_array
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.forms import Ids, Owner, Readings
-from prsmoother_jax.records.input_tables import inputs_beside
+from prsmoother_jax.records.input_tables import inputs_beside, with_event_rows
 from prsmoother_jax.records.limits import is_large_stack
-from prsmoother_jax.records.names import match_names
+from prsmoother_jax.records.names import is_time_name, match_names
 from prsmoother_jax.records.observations import Expected, Observations, as_list, is_stack
 from prsmoother_jax.records.populations import assemble_each, assemble_one
 from prsmoother_jax.records.readers.objects import as_cells
@@ -46,7 +46,7 @@ def as_observations(
         return _from_list(expected, data, inputs)
     mapped = _is_lazy(data) and len(data.shape) == len(expected.model.observation_shape) + 2
     readings = Readings(data if mapped else as_array(data), times, errors=errors, on_disk=mapped)
-    source = assemble(expected, readings, _beside(expected, inputs, readings), record)
+    source = assemble(expected, *_beside(expected, inputs, readings), record)
     warn_of(readings.notes.doubts)
     warn_of_sentinels(source.values[0] if mapped else source.values)
     return source
@@ -94,7 +94,9 @@ def _from_labelled(
     if inputs is not None:
         if isinstance(source.data, str | os.PathLike):
             raise InputError("a file must hold its own inputs")
-        inputs, wanted = _by_index(inputs, source.data, wanted.inputs), wanted._replace(inputs=())
+        if not (wanted.events and _has_times(inputs)):  # Doses keep to a clock of their own.
+            inputs = _by_index(inputs, source.data, wanted.inputs)
+        wanted = wanted._replace(inputs=(), events=())
     with readings_of(source, wanted if errors is None else wanted._replace(errors=())) as readings:
         if errors is not None:
             readings = dataclasses.replace(readings, errors=errors)
@@ -103,7 +105,7 @@ def _from_labelled(
                 raise InputError("times were given, but the data have their own")
             readings = dataclasses.replace(readings, times=times)
         if readings.ids is None:
-            found = assemble(expected, readings, _beside(expected, inputs, readings), record)
+            found = assemble(expected, *_beside(expected, inputs, readings), record)
         else:
             found = _from_ids(expected, readings, readings.ids, inputs, record)
     warn_of(dict.fromkeys(readings.notes.doubts))
@@ -118,23 +120,29 @@ def _from_ids(
     if plain and len(inputs := as_array(inputs, "inputs")) != len(ids.records):
         raise InputError(f"the table has {len(ids.records)} rows, but the inputs {len(inputs)}")
 
-    def beside(own: Readings, rows: np.ndarray, owner: Owner) -> Any:
-        return inputs[rows] if plain else _beside(expected._replace(owner=owner), inputs, own)
+    def beside(own: Readings, rows: np.ndarray, owner: Owner) -> tuple[Readings, Any]:
+        return _beside(expected._replace(owner=owner), inputs[rows] if plain else inputs, own)
 
     if (owner := expected.owner) is None:
         return assemble_each(expected, readings, beside)
     return assemble_one(expected, readings, ids.rows_of(owner), owner, beside, record)
 
 
-def _beside(expected: Expected, inputs: Any, readings: Readings) -> Any:
-    """Labelled inputs by name, and by time if both sides have times."""
+def _beside(expected: Expected, inputs: Any, readings: Readings) -> tuple[Readings, Any]:
+    """The readings, and labelled inputs for their rows: by name, and by time if both have times."""
     if not is_labelled(inputs):
-        return inputs
-    shape = tuple(readings.values.shape)
-    leading = shape[: 1 + is_stack(expected.model, shape)]
-    return inputs_beside(
-        expected.model, inputs, leading, readings.times, readings.zoned, expected.owner
-    )
+        return readings, inputs
+    model, owner = expected.model, expected.owner
+    if not (stacked := is_stack(model, tuple(readings.values.shape))):
+        readings = with_event_rows(model, readings, inputs, owner)
+    leading = tuple(readings.values.shape[: 1 + stacked])
+    return readings, inputs_beside(model, inputs, leading, readings.times, readings.zoned, owner)
+
+
+def _has_times(inputs: Any) -> bool:
+    if not hasattr(inputs, "iloc"):
+        return False
+    return any(map(is_time_name, [*inputs.index.names, *getattr(inputs, "columns", ())]))
 
 
 def _by_index(inputs: Any, data: Any, names: tuple[str, ...]) -> Any:

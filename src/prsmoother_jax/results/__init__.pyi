@@ -1,6 +1,5 @@
 from . import datasets as datasets, plots as plots, tables as tables
 from .datasets import (
-    STORED_LEVEL as STORED_LEVEL,
     add_scores as add_scores,
     to_dataset as to_dataset,
 )
@@ -14,9 +13,13 @@ from .labels import (
 from .populations import (
     end_to_end as end_to_end,
     is_population as is_population,
-    with_id as with_id,
 )
 from .posterior import WINDOW_SCORES as WINDOW_SCORES, Posterior as Posterior
+from .readings import (
+    STORED_LEVEL as STORED_LEVEL,
+    reading_frame as reading_frame,
+    with_predictions as with_predictions,
+)
 from .variables import (
     cell_coordinates as cell_coordinates,
     legal_attributes as legal_attributes,

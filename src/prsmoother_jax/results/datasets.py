@@ -13,13 +13,12 @@ from prsmoother_jax.model import Model
 from prsmoother_jax.records import as_cells
 from prsmoother_jax.results.fields import PosteriorFields
 from prsmoother_jax.results.inputs import with_source
-from prsmoother_jax.results.labels import Labels, as_given
-from prsmoother_jax.results.sensors import replicas
+from prsmoother_jax.results.labels import Labels
+from prsmoother_jax.results.readings import predictions_in
 from prsmoother_jax.results.variables import (
     add_names,
     cell_coordinates,
     inner_axes,
-    interval_shares,
     own_axes,
     state_axes,
 )
@@ -38,9 +37,6 @@ SCORES = {
     "method": "method that gave the window",
     "window_start": "step at which the window begins",
 }
-STORED_LEVEL = 0.9  # Of the intervals in files.
-_PREDICTED = ("predicted_median", "predicted_lower", "predicted_upper")
-_REPLICA_VALUES = 2**22
 
 
 def to_dataset(posterior: PosteriorFields) -> xr.Dataset:
@@ -53,7 +49,7 @@ def described_states(posterior: PosteriorFields) -> xr.Dataset:
     labels = posterior.labels or Labels()
     dataset = _bare_states(posterior, labels)
     if _still_describes(labels.described, dataset):
-        stored = labels.described.drop_vars(_PREDICTED, errors="ignore").copy()
+        stored = labels.described.drop_vars(predictions_in(labels.described)).copy()
         return stored.assign({n: stored[n].copy(False, a.values) for n, a in dataset.items()})
     if labels.model is None:
         return with_source(dataset, labels)
@@ -155,43 +151,3 @@ def add_scores(dataset: xr.Dataset, scores: dict[str, Any], windows: int | None)
     if windows and "segment" in dataset.dims and "window_start" in dataset:
         owners = np.cumsum(dataset["window_start"].values == 0) - 1
         dataset["segment_window"] = ("segment", owners, {"long_name": "window of the segment"})
-
-
-def with_predictions(dataset: xr.Dataset, posterior: PosteriorFields, level: float) -> xr.Dataset:
-    """Add the median and an interval of what the sensors would read, their noise included."""
-    labels = posterior.labels or Labels()
-    if "observation" not in dataset:
-        return dataset
-    if labels.model is None or labels.source is None:
-        return _with_stored_predictions(dataset, labels.described, level)
-    inputs = as_given(labels.source, "inputs")
-    if labels.first_step:
-        if labels.model.inputs:  # A forecast does not keep its inputs.
-            return dataset
-        inputs = np.repeat(inputs[..., -1:, :], dataset.sizes["time"], -2)
-    observed = dataset["observation"]
-    count = int(np.clip(_REPLICA_VALUES // observed.size, 40, 1000))
-    readings = replicas(posterior, labels.model, inputs, count)
-    ends = np.quantile(readings, [0.5, *interval_shares(level)], posterior.sample_axis)
-    dims = tuple("time" if dim == "past_time" else dim for dim in observed.dims)
-    meanings = {"median": "median"} | {
-        end: f"{end} {level:.0%} bound" for end in ("lower", "upper")
-    }
-    return dataset.assign(
-        {
-            f"predicted_{name}": (
-                dims,
-                values.astype(readings.dtype),
-                observed.attrs | {"long_name": f"{meaning} of a new reading"},
-            )
-            for (name, meaning), values in zip(meanings.items(), ends, strict=True)
-        }
-    )
-
-
-def _with_stored_predictions(
-    dataset: xr.Dataset, described: xr.Dataset | None, level: float
-) -> xr.Dataset:
-    if described is None or level != STORED_LEVEL:
-        return dataset
-    return dataset.assign({name: described[name] for name in _PREDICTED if name in described})

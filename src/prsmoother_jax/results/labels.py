@@ -22,6 +22,8 @@ class Labels:
     source: Observations | None = None  # The posterior's own record, or its whole stack.
     first_step: int = 0  # Counted from the start of `source`. Above zero for a forecast.
     described: Any = None  # From a file: the states as a Dataset, with all that a model would tell.
+    # A forecast's ([window,] 1 + time, width), from the past's last step. The last may hold NaN.
+    rows: np.ndarray | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # Models hold lambdas, which only cloudpickle can store. The arrays outlive a model that
@@ -66,9 +68,9 @@ def labelled(posterior: P, model: Model, source: Observations, record: int = 0) 
     return replace(posterior, **parts, time=time, labels=Labels(model, source))
 
 
-def labelled_forecast(forecast: P, model: Model, past: P, steps: int) -> P:
+def labelled_forecast(forecast: P, model: Model, past: P, steps: int, rows: np.ndarray) -> P:
     """Label the steps that follow the `steps` of `past`, whose warnings hold for them too."""
     labels = past.labels or Labels()
-    labels = Labels(model, labels.source, labels.first_step + steps)
+    labels = Labels(model, labels.source, labels.first_step + steps, rows=rows)
     warnings = tuple(dict.fromkeys(past.warnings + forecast.warnings))
     return replace(forecast, labels=labels, warnings=warnings)

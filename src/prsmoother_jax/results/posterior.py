@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import pytree
+from prsmoother_jax.execution import disk_cache, pytree
 from prsmoother_jax.results.fields import PosteriorFields
 
 if TYPE_CHECKING:
@@ -60,6 +60,17 @@ class Posterior(PosteriorFields):
             raise InputError(f"quantiles must lie between 0 and 1, unlike {q}")
         return jax.tree.map(lambda part: np.quantile(np.asarray(part), q, axis), self.samples)
 
+    @disk_cache()
+    def readings(self, key: jax.Array | None = None) -> np.ndarray:
+        """Draws ([window,] sample, time, *observation) of what the sensors would read.
+
+        Draw i has the path and the parameters of sample i, and fresh noise at each step. Without a
+        `key`, a posterior always gives the same draws.
+        """
+        from prsmoother_jax.results.readings import reading_draws
+
+        return reading_draws(self, key)
+
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """A row for each learned number, and for each state at the last step.
 
@@ -71,16 +82,21 @@ class Posterior(PosteriorFields):
         return tables.summary(self._dataset(), level)
 
     def to_dataframe(self, what: str = "states", *, level: float = 0.9) -> "pd.DataFrame":
-        """The "states" or the "parameters" as a table.
+        """The "states", the "readings" or the "parameters" as a table.
 
         States have a row for each time, with `NAME_mean`, `NAME_std`, `NAME_lower` and
         `NAME_upper` for each state and `NAME_observed` for each sensor. A ring or grid has a row
-        for each time and cell instead. Parameters have a row for each draw.
+        for each time and cell instead. Readings are laid out likewise, with the `mean`, `std`,
+        `median`, `lower` and `upper` of what each sensor would read, noise included. Parameters
+        have a row for each draw. A record's id, if it has one, leads the index.
         """
-        from prsmoother_jax.results import tables
+        from prsmoother_jax.results import readings, tables
 
+        if what in ("readings", "observations"):
+            dataset = readings.with_predictions(self._dataset(), self, level, draws=False)
+            return readings.reading_frame(dataset)
         if what not in ("states", "parameters"):
-            raise InputError(f"to_dataframe gives states or parameters, not {what!r}")
+            raise InputError(f"to_dataframe gives readings, states or parameters, not {what!r}")
         dataset = self._dataset()
         return (
             tables.state_frame(dataset, level)
@@ -93,8 +109,12 @@ class Posterior(PosteriorFields):
 
         It has `mean`, `std` and `samples` (`FIELD_mean` and so on for a structured state),
         `observation`, each parameter under its dotted name, and the scores and checks.
+        `predicted_samples`, `predicted_lower` and so on describe the `readings`, with 90% bands.
         """
-        dataset = self._dataset().drop_dims("past_time", errors="ignore")
+        from prsmoother_jax.results.readings import STORED_LEVEL, with_predictions
+
+        dataset = with_predictions(self._dataset(), self, STORED_LEVEL)
+        dataset = dataset.drop_dims("past_time", errors="ignore")
         # CF allows names only beside an axis, but as the axis they are easier to select by.
         for axis, name in (("component", "state"), ("sensor", "sensor"), ("check", "check")):
             if axis in dataset.dims and f"{name}_name" in dataset:
@@ -131,15 +151,15 @@ class Posterior(PosteriorFields):
         """
         from matplotlib import pyplot
 
-        from prsmoother_jax.results import datasets, plots
+        from prsmoother_jax.results import plots, readings
 
-        dataset = self._dataset()
+        dataset, what = self._dataset(), "observations" if what == "readings" else what
         if not -(count := dataset.sizes.get("window", 1)) <= window < count:
             raise InputError(f"there is no window {window} among {count}")
         if what == "observations" or (
             what == "states" and np.any(dataset.get("sensor_entry", 0) < 0)
         ):
-            dataset = datasets.with_predictions(dataset, self, level)
+            dataset = readings.with_predictions(dataset, self, level, draws=False)
         return plots.draw(
             pyplot.figure, dataset.isel(window=window, missing_dims="ignore"), what, names, level
         )

@@ -1,9 +1,11 @@
 """A posterior as the sensors see it."""
 
 import math
+import zlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.execution import full_precision, jit
@@ -21,6 +23,8 @@ from prsmoother_jax.model import (
     with_values,
 )
 from prsmoother_jax.results.fields import PosteriorFields
+
+_SMALL = 2**21  # Values of the states, up to which padding costs less than compiling.
 
 
 def direct_entries(model: Model, inputs: np.ndarray) -> np.ndarray:
@@ -63,48 +67,105 @@ def log_terms(posterior: PosteriorFields, model: Model, inputs: Any, observed: A
     return _each_draw(posterior, model, slice(None), inputs, observed)
 
 
-def replicas(posterior: PosteriorFields, model: Model, inputs: Any, count: int) -> np.ndarray:
-    """New noisy readings ([window,] count, time, *observation), from draws taken evenly."""
+def replicas(
+    posterior: PosteriorFields,
+    model: Model,
+    inputs: Any,
+    count: int | None = None,
+    key: jax.Array | None = None,
+) -> np.ndarray:
+    """New noisy readings ([window,] sample, time, *observation), as `simulate` would give them.
+
+    With a `count`, there are that many, for bands. Their samples are taken evenly, their noise is
+    common to all steps so that a band does not jitter, and they are neither wrapped nor censored.
+    """
     samples = np.shape(jax.tree.leaves(posterior.samples)[0])[posterior.sample_axis]
-    return _each_draw(posterior, model, np.arange(count) * samples // count, inputs, None)
+    draws = slice(None) if count is None else np.arange(count) * samples // count
+    return _each_draw(posterior, model, draws, inputs, None, key, count is not None)
 
 
 def _each_draw(
-    posterior: PosteriorFields, model: Model, draws: Any, inputs: Any, observed: Any
+    posterior: PosteriorFields,
+    model: Model,
+    draws: Any,
+    inputs: Any,
+    observed: Any,
+    key: jax.Array | None = None,
+    banded: bool = False,
 ) -> np.ndarray:
-    model = with_values(model, posterior.estimates or {})
-    values = {name: np.asarray(value)[draws] for name, value in posterior.parameters.items()}
-    for name, leaf in learned_leaves(model).items():
-        if leaf.per_record and name in values:
-            model = for_records(model, values[name].shape[1])
+    stacked = np.ndim(inputs) == 3
+    model, values = _with_own_values(posterior, model, None if stacked else inputs[0])
     samples = np.asarray(model.imported(posterior.samples))
     double = np.float64 in (samples.dtype, float_type())
     model = model_in_double(model) if double else model
+    rows = [samples, inputs, observed]
+    rows = rows if stacked else jax.tree.map(lambda part: part[None], rows)
+    paths = rows[0][:, draws]
+    # Short records share a few compiled lengths.
+    length = paths.shape[2]
+    spare = 2 ** math.ceil(math.log2(max(length, 16))) - length if paths.size < _SMALL else 0
+    steps = np.minimum(np.arange(length + spare), length - 1) if spare else slice(None)
+    data = (
+        {name: value[draws] for name, value in values.items()},
+        paths[:, :, steps],
+        *jax.tree.map(lambda part: np.asarray(part)[:, steps], rows[1:]),
+    )
+    with jax.enable_x64(double):
+        key = _own_key(posterior) if key is None else key
+        found = _sense(key, model, *(in_double(data) if double else data), np.bool_(banded))
+    return np.asarray(found)[slice(None) if stacked else 0, ...].take(range(length), 1 + stacked)
 
-    def sense(paths: np.ndarray, inputs: Any, observed: Any) -> np.ndarray:
-        with jax.enable_x64(double):
-            data = (values, paths[draws], inputs, observed)
-            return np.asarray(_sense(model, *(in_double(data) if double else data)))
 
-    if np.ndim(inputs) == 2:
-        return sense(samples, inputs, observed)
-    each = [None] * len(inputs) if observed is None else observed
-    return np.stack(list(map(sense, samples, inputs, each)))
+def _own_key(posterior: PosteriorFields) -> jax.Array:
+    """Fixed, so that a posterior always gives the same file, but unlike another record's."""
+    mean = np.asarray(jax.tree.leaves(posterior.mean)[0])
+    return jax.random.key(zlib.crc32(mean.flat[:64].tobytes()) >> 1)
+
+
+def _with_own_values(
+    posterior: PosteriorFields, model: Model, row: Any
+) -> tuple[Model, dict[str, np.ndarray]]:
+    """The model and the draws of its values: of the record of this `row` of inputs, or of all."""
+    model = with_values(model, posterior.estimates or {})
+    values = {name: np.asarray(value) for name, value in posterior.parameters.items()}
+    own = [n for n, leaf in learned_leaves(model).items() if leaf.per_record and n in values]
+    if not own:
+        return model, values
+    model = for_records(model, values[own[0]].shape[1])
+    if row is None:
+        return model, values
+    record = int(model.columns.split(row).record[0])
+    return model.of_record(row), values | {name: values[name][:, record] for name in own}
 
 
 @jit()
 @full_precision
-def _sense(model: Model, values: Any, paths: jax.Array, inputs: jax.Array, observed: Any) -> Any:
-    def draw(key: jax.Array, values: Any, path: jax.Array) -> jax.Array:
+def _sense(
+    key: jax.Array,
+    model: Model,
+    values: Any,
+    paths: jax.Array,
+    inputs: jax.Array,
+    observed: Any,
+    banded: jax.Array,
+) -> jax.Array:
+    """For `paths` (window, draw, time, *state), each draw with its own `values`."""
+    numbers = jnp.where(banded, 0, jnp.arange(paths.shape[2]))
+
+    def draw(key: jax.Array, values: Any, path: jax.Array, *rows: Any) -> jax.Array:
         own = with_values(model, values)
 
-        def step(state: jax.Array, inputs: jax.Array, observed: Any) -> jax.Array:
+        def step(number: jax.Array, state: jax.Array, inputs: jax.Array, observed: Any) -> Any:
             noise, predicted = own.sensor(state, inputs)
-            if observed is None:  # One key for all steps keeps an interval's ends from jittering.
-                return own.readable(noise.sample(key, predicted).astype(predicted.dtype), inputs)
-            return noise.log_terms(observed, predicted)
+            if observed is not None:
+                return noise.log_terms(observed, predicted)
+            drawn = noise.sample(jax.random.fold_in(key, number), predicted).astype(predicted.dtype)
+            return own.readable(jnp.where(banded, drawn, noise.recorded(drawn)), inputs)
 
-        return jax.vmap(step)(path, inputs, observed)
+        return jax.vmap(step)(numbers, path, *rows)
 
-    # The key is fixed, so that a posterior always gives the same picture and the same file.
-    return jax.vmap(draw)(jax.random.split(jax.random.key(0), len(paths)), values, paths)
+    def window(row: Any) -> jax.Array:
+        keys = jax.random.split(row[0], paths.shape[1])
+        return jax.vmap(draw, (0, 0, 0, None, None))(keys, values, *row[1:])
+
+    return jax.lax.map(window, (jax.random.split(key, len(paths)), paths, inputs, observed))

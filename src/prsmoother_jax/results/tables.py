@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.results.populations import with_id
 from prsmoother_jax.results.variables import (
     entry_names,
     flat,
@@ -31,7 +32,7 @@ def state_frame(dataset: xr.Dataset, level: float) -> pd.DataFrame:
     fields = {name: _moments(arrays, level) for name, arrays in state_fields(dataset).items()}
     observed = dataset.get("observation") if "past_time" not in dataset.dims else None
     if dataset.attrs.get("geometry", "vector") != "vector" and "mean" in dataset:
-        return _cell_frame(fields["x"], observed)
+        return with_id(_cell_frame(fields["x"], observed), dataset)
     index = dataset.indexes["time"]
     if "window" in dataset.dims:
         index = pd.MultiIndex.from_product(
@@ -41,7 +42,7 @@ def state_frame(dataset: xr.Dataset, level: float) -> pd.DataFrame:
     if observed is not None:
         columns = [f"{name}_observed" for name in entry_names(observed, "y", "sensor_name")]
         blocks.append(pd.DataFrame(observed.values.reshape(len(index), -1), index, columns))
-    return pd.concat(blocks, axis=1)
+    return with_id(pd.concat(blocks, axis=1), dataset)
 
 
 def _cell_frame(cells: dict[str, xr.DataArray], observed: xr.DataArray | None) -> pd.DataFrame:

@@ -90,7 +90,7 @@ def state_fields(dataset: xr.Dataset) -> dict[str, tuple[xr.DataArray, ...]]:
     prefixes = [
         str(name).removesuffix("samples")
         for name, array in dataset.data_vars.items()
-        if {"sample", "time"} <= set(array.dims)
+        if {"sample", "time"} <= set(array.dims) and array.attrs.get("role") != "reading"
     ]
     return {
         p[:-1] or "x": tuple(dataset[p + name] for name in ("mean", "std", "samples"))

@@ -44,6 +44,7 @@ def describe_structure(model: Model) -> dict[str, Any]:
         "the error bars": list(model.errors),
         "the state's fields": model.structure and list(model.structure.names),
         "the positive entries": np.asarray(model.positive).tolist(),
+        "the events": list(model.events or ()),
         "continuous time": model.continuous,
     }
     return described | {name: value for name, value in optional.items() if value}

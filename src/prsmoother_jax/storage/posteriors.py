@@ -20,12 +20,14 @@ from prsmoother_jax.execution import replace
 from prsmoother_jax.model import Model
 from prsmoother_jax.records import Observations, as_cells
 from prsmoother_jax.results import (
+    STORED_LEVEL,
     Labels,
     Posterior,
     datasets,
     end_to_end,
     from_dataset,
     is_population,
+    with_predictions,
 )
 from prsmoother_jax.storage import netcdf, packing, posterior_models
 
@@ -41,19 +43,16 @@ def write_posteriors(path: Path, posteriors: Posterior | Sequence[Posterior]) ->
     """
     with netCDF4.Dataset(path, "w") as file:
         if isinstance(posteriors, Posterior):
-            return _write(file, posteriors, predicting=True)
+            return _write(file, posteriors)
         file.setncatts({"prsmoother_format": netcdf.FORMAT, "prsmoother_records": len(posteriors)})
         if is_population(posteriors):
             return _write_population(file, posteriors)
         for number, posterior in enumerate(posteriors):
-            # Predictions would be compiled for each length of record.
-            _write(file.createGroup(f"record_{number}"), posterior, predicting=False)
+            _write(file.createGroup(f"record_{number}"), posterior)
 
 
-def _write(group: Any, posterior: Posterior, predicting: bool) -> None:
-    described = datasets.described_states(posterior)
-    if predicting:
-        described = datasets.with_predictions(described, posterior, datasets.STORED_LEVEL)
+def _write(group: Any, posterior: Posterior) -> None:
+    described = with_predictions(datasets.described_states(posterior), posterior, STORED_LEVEL)
     dataset = datasets.with_findings(described.copy(), posterior)
     variables = netcdf.write_result_group(group, [dataset], dataset.sizes.get("window"))
     large = [name for name in described.data_vars if described[name].dtype.kind == "f"]
@@ -63,8 +62,7 @@ def _write(group: Any, posterior: Posterior, predicting: bool) -> None:
 
 def _write_population(file: Any, posteriors: Sequence[Posterior]) -> None:
     each = [
-        datasets.with_predictions(datasets.described_states(own), own, datasets.STORED_LEVEL)
-        for own in posteriors
+        with_predictions(datasets.described_states(own), own, STORED_LEVEL) for own in posteriors
     ]
     whole = datasets.with_findings(end_to_end(each), first := posteriors[0])
     netcdf.write_result_group(file, [whole], None)
@@ -102,6 +100,7 @@ def _as_tree(posterior: Posterior, described: xr.Dataset) -> dict[str, Any]:
         "carried": carried,
         "source": labels.source and _fields(labels.source),
         "first_step": labels.first_step,
+        "rows": labels.rows,
         "model": labels.model and posterior_models.describe(labels.model),
         "described": (variables, list(described.coords), described.attrs),
     }
@@ -165,7 +164,7 @@ def _restored(path: Path, group: Any, model: Model | None) -> Posterior:
     variables, coordinates, attributes = tree["described"]
     described = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
     source = tree["source"] and Observations(**tree["source"])
-    labels = Labels(None, source, tree["first_step"], described)
+    labels = Labels(None, source, tree["first_step"], described, tree.get("rows"))
     posterior = replace(Posterior(**tree["fields"]), labels=labels, carried=tree.get("carried"))
     if model is None:
         return posterior

@@ -22,6 +22,7 @@ from prsmoother_jax.results import (
     labelled,
     own_axes,
     to_dataset,
+    with_predictions,
 )
 from prsmoother_jax.storage import netcdf, spreadsheets
 from prsmoother_jax.storage.atomic import atomic_path
@@ -33,15 +34,17 @@ SUFFIXES = (".nc", ".csv")
 def write_result(path: Path, posterior: Posterior | list[Posterior]) -> list[Path]:
     """Write a posterior, or those of a table with ids, as .nc or .csv. Returns the files.
 
-    Each file is whole or absent. A .csv gets the parameters and the checks in files beside it.
+    Each file is whole or absent. A .csv gets the readings, parameters and checks beside it.
     """
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"a result must end in {' or '.join(SUFFIXES)}, unlike {path}")
     with atomic_path(path) as temporary:
         if path.suffix.lower() == ".csv":
             each = posterior if isinstance(posterior, list) else [posterior]
-            spreadsheets.write_states(temporary, map(to_dataset, each), STORED_LEVEL)
-            return [path, *spreadsheets.write_beside(path, to_dataset(each[0]))]
+            datasets = [with_predictions(to_dataset(p), p, STORED_LEVEL, False) for p in each]
+            spreadsheets.write_states(temporary, datasets, STORED_LEVEL)
+            beside = spreadsheets.write_beside(path, datasets[0])
+            return [path, *beside, spreadsheets.write_readings(path, datasets)]
         write_posteriors(temporary, posterior)
     return [path]
 
@@ -53,8 +56,12 @@ def write_smoothed(
     source: Observations,
     parts: Iterable[list[Posterior]],
     warnings: Sequence[str],
+    out: Path | None = None,
 ) -> None:
-    """Write consecutive records' posteriors as they come. `warnings` is read after the last."""
+    """Write consecutive records' posteriors as they come. `warnings` is read after the last.
+
+    Records get their predicted readings, which for a .csv go beside `out`. A stack gets none.
+    """
     windows = len(source.lengths) if source.form == "stack" else None
     scores: dict[str, list[np.ndarray]] = {name: [] for name in WINDOW_SCORES}
 
@@ -73,7 +80,10 @@ def write_smoothed(
         yield dataset.assign(_estimates(smoother))
 
     if suffix.lower() == ".csv":
-        spreadsheets.write_states(path, batches(), STORED_LEVEL)
+        datasets = batches() if windows else list(batches())
+        spreadsheets.write_states(path, datasets, STORED_LEVEL)
+        if out and not windows:
+            spreadsheets.write_readings(out, datasets)
     elif source.form == "list":
         netcdf.write_datasets(path, [end_to_end(list(batches())), *ending()], None)
     else:
@@ -87,7 +97,8 @@ def _batch(
     fields = list(zip(*((r.mean, r.std, r.samples) for r in records), strict=True))
     if source.form != "stack":
         each = enumerate(zip(*fields, strict=True), start)
-        return [to_dataset(labelled(Posterior(*own, ok=None), model, source, n)) for n, own in each]
+        found = (labelled(Posterior(*own, ok=None), model, source, n) for n, own in each)
+        return [with_predictions(to_dataset(own), own, STORED_LEVEL) for own in found]
     own = _windows_of(source, slice(start, start + len(records)))
     return [to_dataset(labelled(Posterior(*map(np.stack, fields), ok=None), model, own))]
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from prsmoother_jax.results import parameter_arrays, tables, with_id
+from prsmoother_jax.results import parameter_arrays, reading_frame, tables
 from prsmoother_jax.storage.atomic import write_text
 
 
@@ -16,7 +16,14 @@ def write_states(path: Path, datasets: Iterable[xr.Dataset], level: float) -> No
     """Write the means and intervals of consecutive records, or batches of a stack."""
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, dataset in enumerate(datasets):
-            _as_csv(with_id(tables.state_frame(dataset, level), dataset), file, header=not number)
+            _as_csv(tables.state_frame(dataset, level), file, header=not number)
+
+
+def write_readings(path: Path, datasets: Iterable[xr.Dataset]) -> Path:
+    """Write the predictions of consecutive records to NAME.readings.csv, and return its path."""
+    target = path.with_suffix(f".readings{path.suffix}")
+    write_text(target, _as_csv(pd.concat(map(reading_frame, datasets))))
+    return target
 
 
 def write_beside(path: Path, dataset: xr.Dataset) -> list[Path]:

@@ -67,7 +67,7 @@ class Solution(NamedTuple):
 def solver_for(model: Model) -> Solver:
     """One that runs to the end. The model must not be traced."""
     noise, linear = model.process_noise, is_linear(model)
-    by_states = linear and isinstance(noise, MaternNoise) and not noise.varies
+    by_states = linear and isinstance(noise, MaternNoise) and model.steady_noise
     if by_states:  # A variable without noise ties each state to the one before.
         scale = np.broadcast_to(resolve(noise.scale), model.state_shape)
         by_states = fill_land(model.domain, scale > 0, True).all()

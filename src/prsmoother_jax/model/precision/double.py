@@ -41,7 +41,8 @@ def model_in_double(model: Model) -> Model:
     except InputError:
         pass
     assert model.code is not None
-    return replace(in_double(model), code=(*map(_Narrowed, model.code[:2]), *model.code[2:]))
+    run = 2 + bool(model.events)
+    return replace(in_double(model), code=(*map(_Narrowed, model.code[:run]), *model.code[run:]))
 
 
 def narrowing_doubts(

@@ -16,6 +16,7 @@ import numpy as np
 
 from prsmoother_jax.errors import TrustWarning, caller_level
 from prsmoother_jax.execution import is_concrete, jit
+from prsmoother_jax.model.events import eventful
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import resolve
 from prsmoother_jax.model.stepping.clock import is_clocked, keeping_time, with_step
@@ -225,7 +226,9 @@ def _samples(model: Model, rows: np.ndarray, states: Any) -> tuple[np.ndarray, A
     if model.continuous:
         rows = rows[np.argsort(-model.columns.split(rows).span[:, 0])]
     known = states is not None and is_concrete(states)
-    return few(rows, _STEPS), few(np.asarray(states), _PATHS) if known else None
+    moving = rows[~model.takes_no_time(rows)]
+    chosen = eventful(model, few(moving if len(moving) else rows, _STEPS), rows)
+    return chosen, few(np.asarray(states), _PATHS) if known else None
 
 
 @jit()

@@ -7,7 +7,7 @@ import numpy as np
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records import names as naming, text_values
-from prsmoother_jax.records.forms import Column, Ids, names_of, pick
+from prsmoother_jax.records.forms import Column, Ids, Notes, names_of, pick
 from prsmoother_jax.records.options import ReadOptions, Wanted, option
 
 _SUBJECT = (
@@ -116,3 +116,42 @@ def _natural(text: str) -> tuple[list[Any], str]:
     """So that S2 comes before S10."""
     parts = re.split(r"([0-9]{1,18})", text)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], text
+
+
+def moments_of(column: Column) -> np.ndarray:
+    """A code (row,) that rises with the time, and that rows share only within a record."""
+    steps = np.unique(np.asarray(column.times), return_inverse=True)[1]
+    return steps if column.owners is None else steps + len(steps) * _codes(column.owners)
+
+
+def check_one_record(
+    values: Column, sensors: Any, spare: list[Column], options: ReadOptions, notes: Notes
+) -> None:
+    """Where `values` repeat their times, doubt that they are replicates of one state.
+
+    `sensors` are codes (row,) in a long table, and `spare` are the columns that went unused.
+    """
+    if values.times is None:
+        return
+    spare = [column for column in spare if column.times is values.times]
+    moments = moments_of(values)
+    moments = np.unique(moments + (moments.max() + 1) * sensors, return_inverse=True)[1]
+    rows = np.flatnonzero(~np.isnan(values.numbers(options.missing)[0]))
+    settled = options.id is False or options.repeats or len(rows) < 4
+    if settled or len(np.unique(moments[rows])) > 0.75 * len(rows):
+        return
+    if any(naming.is_replicate(column.name) for column in spare):
+        return
+    remedy = f"if they are readings of one state, set {option('repeats')} to keep"
+    for column in (own.take(rows) for own in spare):
+        pairs = moments[rows] * len(rows) + _codes(column.cells)
+        if _recurs(column) and len(np.unique(pairs)) > 0.9 * len(rows):
+            raise InputError(
+                f"rows with a duplicate time differ in {column.name!r}. If they are separate "
+                f"records, name a column that tells all records apart in {option('id')}; {remedy}"
+            )
+    if np.mean(np.diff(moments[rows]) > 0) >= 0.75:
+        notes.doubts.append(
+            "the times start again, and rows at one time were taken as replicates; if they are "
+            f"separate records, add a column of ids; {remedy}"
+        )

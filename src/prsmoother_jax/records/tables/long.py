@@ -10,10 +10,12 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.records import names as naming
 from prsmoother_jax.records.forms import Column, Notes, names_of, pick
 from prsmoother_jax.records.options import ReadOptions, Wanted, option
+from prsmoother_jax.records.tables import dosing
 from prsmoother_jax.records.tables.cells import column_order
+from prsmoother_jax.records.tables.ids import check_one_record, moments_of
 from prsmoother_jax.records.tables.time_columns import Clock, TimeFinder
 
-_VALUE = re.compile(r"(.* )?(value|val|reading|result|obs|observation|measurement|wert)")
+_VALUE = re.compile(r"(.* )?(value|val|reading|result|obs|observation|measurement|wert|dv)")
 
 
 def as_labels(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -83,12 +85,17 @@ class _Signs(NamedTuple):
     def looks_wide(self) -> bool:
         return not (self.repeated or (self.short and (self.worded or self.numbers != self.sensors)))
 
+    def lacks_columns(self, worded: bool) -> bool:
+        """Whether too few columns of numbers would be left beside one of labels."""
+        return self.sensors is not None and self.numbers - (not worded) < self.sensors
+
     def suggest(self, labels: int, worded: bool) -> bool:
         """Whether a column with so many distinct labels could name the sensors."""
         fits = labels == self.sensors and (self.short or not self.timed)
         fits = fits and (worded or self.numbers != self.sensors)
         recurring = labels <= self.rows / 2 and self.numbers == 1 and self.sensors is None
-        return self.repeated or fits or (worded and recurring and not self.timed)
+        stacked = self.repeated and (self.sensors in (None, labels) or self.lacks_columns(worded))
+        return stacked or fits or (worded and recurring and not self.timed)
 
     def confirmed_by(self, times: np.ndarray, codes: np.ndarray) -> bool:
         """Whether a time and a label tell nearly all rows apart, and a time alone does not."""
@@ -111,7 +118,8 @@ def _candidates(
         else:
             rank = (len(labels) != signs.sensors, not worded)
             likely = 1 < len(labels) < signs.rows and {"", "nan"}.isdisjoint(labels)
-            likely = likely and signs.suggest(len(labels), worded)
+            replicates = naming.is_replicate(column.name) and not signs.lacks_columns(worded)
+            likely = likely and not replicates and signs.suggest(len(labels), worded)
         if likely:
             ranked.append((rank, column, codes))
     return [entry[1:] for entry in sorted(ranked, key=lambda entry: entry[0])]
@@ -131,6 +139,12 @@ def unstack(
     notes.aside += [f"column {column.name!r}" for column in columns if column not in used]
     notes.layout = f"long, with the sensors in {labels.name!r} and the values in {value.name!r}"
 
+    if wanted.senses:
+        spare = [column for column in columns if column not in used]
+        check_one_record(value, as_labels(labels.cells)[0], spare, options, notes)
+    events = [inputs[at] for at in naming.found_among(wanted.events, names_of(inputs))]
+    if events:
+        value, bars, inputs = _in_turn(value, bars, inputs, events, options)
     wide = [
         dataclasses.replace(
             value.take(rows), name=label, unit=str(units.cells[rows[0]]) if units else value.unit
@@ -140,6 +154,31 @@ def unstack(
     if bars:
         wide += _bar_of_each(bars[0], found, groups, wanted)
     return wide + [_once_for_each_time(column, options) for column in inputs]
+
+
+def _in_turn(
+    value: Column,
+    bars: list[Column],
+    inputs: list[Column],
+    events: list[Column],
+    options: ReadOptions,
+) -> tuple[Column, list[Column], list[Column]]:
+    """The columns with their `turns`, so that a dose's own row stays between the readings."""
+    import pandas as pd
+
+    dosed = np.any([dosing.is_set(column, options) for column in events], 0)
+    dosed &= np.isnan(value.numbers(options.missing)[0])
+    turns = 2 * pd.Series(dosed).groupby(moments_of(value)).cumsum().to_numpy() - dosed
+
+    def turned(column: Column) -> Column:
+        cells = column.cells
+        if column in events:  # A zero beside one sensor does not contradict a dose beside another.
+            cells = np.where(
+                dosing.is_set(column, options), cells, "" if column.is_text else np.nan
+            )
+        return dataclasses.replace(column, cells=cells, turns=turns)
+
+    return turned(value), list(map(turned, bars)), list(map(turned, inputs))
 
 
 def _groups(labels: Column, wanted: Wanted) -> tuple[list[str], list[np.ndarray]]:
@@ -176,6 +215,7 @@ def _value_column(columns: list[Column], groups: list[np.ndarray], options: Read
         return pick(columns, [options.variable], "variable")[0]
     for test in (
         lambda c: not (c.name and naming.is_identifier(c.name)) and naming.time_rank(c.name) > 1,
+        lambda c: not naming.is_replicate(c.name),
         lambda c: _VALUE.fullmatch(naming.words(c.name)),
         lambda c: any(len(set(c.cells[rows])) > 1 for rows in groups),  # Unlike a latitude.
     ):
@@ -189,10 +229,9 @@ def _value_column(columns: list[Column], groups: list[np.ndarray], options: Read
 
 
 def _once_for_each_time(column: Column, options: ReadOptions) -> Column:
-    """An input, which every sensor's row repeats. Rows that disagree stay, and are refused."""
+    """An input, which every sensor's row repeats. Rows that disagree stay."""
     import pandas as pd
 
-    frame = pd.DataFrame({"time": column.times, "value": column.numbers(options.missing)[0]})
-    return column.take(
-        frame.dropna().assign(id=pd.Series(column.owners)).drop_duplicates().index.to_numpy()
-    )
+    values = column.numbers(options.missing)[0]
+    frame = pd.DataFrame({"moment": moments_of(column), "value": values, "turn": column.turns})
+    return column.take(frame.dropna(subset="value").drop_duplicates().index.to_numpy())

@@ -14,8 +14,9 @@ from prsmoother_jax.records.forms import Column, Ids, Notes, Readings, Table, na
 from prsmoother_jax.records.limits import check_record_size
 from prsmoother_jax.records.options import ReadOptions, Wanted, option
 from prsmoother_jax.records.screening import without_flagged, without_sentinels
+from prsmoother_jax.records.tables import dosing
 from prsmoother_jax.records.tables.cells import column_order
-from prsmoother_jax.records.tables.ids import as_ids, find_ids, owners_in
+from prsmoother_jax.records.tables.ids import as_ids, check_one_record, find_ids, owners_in
 from prsmoother_jax.records.tables.long import as_labels, find_labels, unstack
 from prsmoother_jax.records.tables.time_columns import Clock, TimeFinder
 from prsmoother_jax.records.time.dates import time_kind
@@ -91,7 +92,10 @@ def _picked(columns: list[Column], wanted: Wanted, options: ReadOptions, notes: 
     rest = _without(columns, inputs + errors)
     sensors = _sensors(rest, wanted, options, notes)
     sensors = [sensors[i] for i in column_order(names_of(sensors), wanted, notes)]
-    notes.aside += [f"column {column.name!r}" for column in _without(rest, sensors)]
+    spare = _without(rest, sensors)
+    notes.aside += [f"column {column.name!r}" for column in spare]
+    if wanted.senses and not notes.layout:
+        check_one_record(sensors[0], 0, spare, options, notes)
 
     used, count = _on_one_clock([*sensors, *errors, *inputs], notes), len(sensors)
     times, rows = _one_axis(used)
@@ -211,10 +215,14 @@ def _timed(
     finder = TimeFinder(table._replace(columns=columns), wanted, options, groups)
     labels, clock = _layout(free, absent, finder) if whole else (None, finder.find(free, False))
     if clock is None:  # A row of empty cells is then a missing step.
-        return _untimed(everything, free, options, notes)
+        return dosing.without_unread(
+            _untimed(everything, free, options, notes), wanted, options, notes
+        )
     clock.describe(notes)
     columns = _without(columns, [*clock.columns, *filter(None, [labels])])
     columns = [dataclasses.replace(column, **clock.timing) for column in columns]
+    dosing.check_resets(columns, groups, options)
+    columns = dosing.without_unread(columns, wanted, options, notes)
     return unstack(labels, columns, wanted, options, notes) if labels else columns
 
 
@@ -295,6 +303,9 @@ def _sensors(
     if options.variable and not notes.layout and wanted.size in (1, None):
         return pick(columns, [options.variable], "variable")
     data = [column for column in columns if not column.role]
+    dependent = dosing.named(data, "dv") if wanted.size == 1 and wanted.senses else None
+    if dependent and not naming.found_among(wanted.sensors, names_of(columns)):
+        return [dependent]
     generic = len(data) == 1 and naming.is_generic(data[0].name)
     if wanted.sensors and not generic and any(names_of(data)):
         return pick(columns, wanted.sensors, "sensor")
@@ -305,6 +316,7 @@ def _sensors(
 _SIGNS_OF_READINGS: list[Callable[[Column], bool]] = [
     lambda column: True,
     lambda column: not (column.name and naming.is_identifier(column.name)),
+    lambda column: not naming.is_replicate(column.name),
     lambda column: naming.time_rank(column.name) > 2 or len(column.name) < 2,
     lambda column: bool(column.kind),
     lambda column: len(set(column.cells)) > 1,  # Unlike a station's latitude.
@@ -375,7 +387,7 @@ def _zoned(columns: list[Column], times: np.ndarray | None, rows: list[Any]) -> 
 def _one_axis(columns: list[Column]) -> tuple[np.ndarray | None, list[Any]]:
     """The times of all columns together, and where each column's rows fall among them.
 
-    A time that one column repeats stays repeated, to be merged or refused later.
+    A time that one column repeats stays repeated, for `repeats` to judge.
     """
     import pandas as pd
 
@@ -394,6 +406,10 @@ def _one_axis(columns: list[Column]) -> tuple[np.ndarray | None, list[Any]]:
         keys = np.rint(times / (16 * np.spacing(np.abs(times).max())))
     codes = np.unique(keys, return_inverse=True)[1]
     codes = np.unique(_records(columns) * len(codes) + codes, return_inverse=True)[1]
+    turns = np.concatenate(
+        [np.zeros(len(c.cells), int) if c.turns is None else c.turns for c in columns]
+    )
+    codes = np.unique(codes * (turns.max() + 1) + turns, return_inverse=True)[1]
     sources = np.repeat(np.arange(len(columns)), sizes)
     repeats = pd.Series(codes).groupby([sources, codes]).cumcount().to_numpy()
     _, first, rows = np.unique(codes * len(codes) + repeats, True, True)

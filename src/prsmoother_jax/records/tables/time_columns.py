@@ -292,6 +292,8 @@ class TimeFinder(NamedTuple):
         if self.groups is not None:  # Sensors share their times more often than their values.
             rank = (not hinted, len(np.unique(values)), not leading)
             return (rank, clock) if steps is not None or hinted else None
+        if hinted and (np.diff(values.astype(float)) >= 0).all() and np.ptp(values) > 0:
+            steps = self.positions(values := np.unique(values))  # Rows may share a time.
         rising = float(np.mean(np.diff(values.astype(float)) > 0))
         accepted, guessed = self._verdict(values, steps, rising, hinted, leading)
         if guessed:

@@ -59,6 +59,16 @@ def place_on_grid(
     return Grid(positions[np.argsort(order)], axis, label)
 
 
+def place_repeating(
+    times: np.ndarray, step: float | str | None, row_name: Callable[[int], str], rounding: float = 0
+) -> Grid:
+    """`place_on_grid`, for rows that may share a time."""
+    check_known(times, row_name)
+    distinct, first, rows = np.unique(times, return_index=True, return_inverse=True)
+    grid = place_on_grid(distinct, step, lambda at: row_name(first[at]), rounding)
+    return grid._replace(positions=grid.positions[rows])
+
+
 def own_times(times: np.ndarray, unit: float | str | None, row_name: Callable[[int], str]) -> Grid:
     """The distinct times as the axis, for a model in continuous time."""
     check_known(times, row_name)

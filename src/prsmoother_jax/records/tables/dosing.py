@@ -1,0 +1,98 @@
+"""The conventions of dosing records, as NONMEM's data sets have them."""
+
+import dataclasses
+
+import numpy as np
+
+from prsmoother_jax.errors import InputError
+from prsmoother_jax.records import names as naming
+from prsmoother_jax.records.forms import Column, Notes, names_of
+from prsmoother_jax.records.options import ReadOptions, Wanted
+
+_FLAGS = ("mdv", "evid")
+# What a cell other than zero asks for, and how to say that instead.
+_UNSUPPORTED = {
+    "addl": "more doses; give each a row of its own",
+    "ss": "a steady state; give the earlier doses rows of their own",
+    "rate": "an infusion; let events switch a rate that is part of the state",
+}
+
+
+def named(columns: list[Column], name: str) -> Column | None:
+    """The column of this name, in any case."""
+    return next((column for column in columns if naming.words(column.name) == name), None)
+
+
+def is_set(column: Column, options: ReadOptions) -> np.ndarray:
+    """Where (row,) a cell is neither blank nor zero."""
+    return np.nan_to_num(column.numbers(options.missing)[0]) != 0
+
+
+def without_unread(
+    columns: list[Column], wanted: Wanted, options: ReadOptions, notes: Notes
+) -> list[Column]:
+    """The columns without `MDV` and `EVID`, and with no readings in the rows that those flag."""
+    places = naming.found_among(wanted.names, names_of(columns))
+    known = [columns[at] for at in naming.found_among(wanted.inputs, names_of(columns))]
+    free = [column for at, column in enumerate(columns) if at not in places]
+    if wanted.events:
+        _check_supported(free, options)
+    flags = [flag for name in _FLAGS if (flag := named([*free, *known], name))]
+    if not wanted.senses:
+        return columns
+    unread = _unread(columns, flags, options)
+    if not flags and not unread.any():
+        return columns
+    notes.aside.append(f"the readings of {unread.sum()} rows that are marked as having none")
+    kept = (column for column in columns if column in known or column not in flags)
+    return [column if column in known else _blanked(column, unread) for column in kept]
+
+
+def _unread(columns: list[Column], flags: list[Column], options: ReadOptions) -> np.ndarray:
+    if flags:
+        return np.any([is_set(flag, options) for flag in flags], 0)
+    amount, value = named(columns, "amt"), named(columns, "dv")
+    if amount and value:  # Without flags, the zero beside a dose only fills its cell.
+        return is_set(amount, options) & ~is_set(value, options)
+    return np.zeros(len(columns[0].cells) if columns else 0, bool)
+
+
+def _blanked(column: Column, rows: np.ndarray) -> Column:
+    if column.role or column.kind == "date":
+        return column
+    return dataclasses.replace(
+        column, cells=np.where(rows, "" if column.is_text else np.nan, column.cells)
+    )
+
+
+def _check_supported(free: list[Column], options: ReadOptions) -> None:
+    """Refuse what would change the doses, if the model does not read it."""
+    for name, meaning in _UNSUPPORTED.items():
+        column = next((c for c in free if c.name.strip().lower() == name), None)
+        if column and column.kind == "number" and (asked := is_set(column, options)).any():
+            raise InputError(
+                f"{column.place(int(np.argmax(asked)))}: {column.name!r} asks for {meaning}, or "
+                "drop the column if it means something else"
+            )
+    if (kind := named(free, "evid")) and (resets := kind.numbers(options.missing)[0] >= 3).any():
+        raise InputError(
+            f"{kind.place(int(np.argmax(resets)))}: {kind.name!r} asks for a reset, which the "
+            f"model lacks; put {kind.name!r} first among its events, as in "
+            "lambda params, x, evid: x * (evid < 3)"
+        )
+
+
+def check_resets(columns: list[Column], groups: np.ndarray | None, options: ReadOptions) -> None:
+    """A clock that starts again at a reset would have its occasions shuffled together."""
+    kind = named(columns, "evid")
+    if kind is None or kind.times is None:
+        return
+    records = np.zeros(len(kind.cells)) if groups is None else groups
+    same = records[1:] == records[:-1]
+    back = same & (kind.times[1:] < kind.times[:-1])
+    resets = kind.numbers(options.missing)[0][1:] >= 3
+    if back.any() and resets[back].all():
+        raise InputError(
+            f"{kind.place(int(np.argmax(back)) + 1)}: the time starts again at a reset; let it run "
+            "on, or give each occasion an id of its own"
+        )
