@@ -24,10 +24,16 @@ SMALL = planner.Description(
 @pytest.mark.parametrize(
     ("changes", "routes"),
     [
-        ({}, ("gauss_newton", "particles")),
-        ({"linear": True}, ("gauss_newton",)),
-        ({"noisy": False}, ("tempered", "gauss_newton")),
-        ({"noisy": False, "substeps": 5000}, ("gauss_newton", "tempered")),
+        ({}, ("gauss_newton", "particles", "mcmc")),
+        ({"parameters": 0}, ("gauss_newton", "particles")),
+        ({"gaussian_steps": False, "differentiable": False}, ("particles", "mcmc")),
+        (
+            {"noisy": False, "substeps": 5000, "thresholds": True},
+            ("tempered", "gauss_newton", "mcmc"),
+        ),
+        ({"linear": True}, ("gauss_newton", "mcmc")),
+        ({"noisy": False}, ("tempered", "gauss_newton", "mcmc")),
+        ({"noisy": False, "substeps": 5000}, ("gauss_newton", "tempered", "mcmc")),
         ({"noisy": False, "records": 50}, ("gauss_newton",)),
         ({"size": 40}, ("gauss_newton", "networks")),
         ({"size": 1000, "linear_dynamics": True}, ("perturbed", "ensemble")),
@@ -51,6 +57,7 @@ def test_the_routes_of_assimilate(changes, routes):
         ({"linear": True, "size": 500, "parameters": 0}, 1000, 100, "replay"),
         ({"linear": True, "size": 500}, 1000, 100, "ensemble"),
         ({}, 1000, 100, "particles"),
+        ({"gaussian_steps": False, "differentiable": False}, 1000, 100, "particles"),
         ({"size": 40}, 1000, 100, "ensemble"),
         ({"differentiable": False}, 1000, 100, "ensemble"),
     ],

@@ -35,6 +35,7 @@ from prsmoother_jax.model import (
     learned_leaves,
     model_in_double,
     narrowing_doubts,
+    require_gaussian_steps,
     result_type,
     with_sound_integrator,
     with_values,
@@ -44,7 +45,7 @@ from prsmoother_jax.results import Posterior, labelled
 from prsmoother_jax.systems import require_adjoint, tallied
 
 _DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 128, 2**25
-_GRADIENT_FREE = ("ensemble", "tempered", "particles")
+_GRADIENT_FREE = ("ensemble", "tempered", "particles", "mcmc")
 
 
 @overload
@@ -91,8 +92,8 @@ def assimilate(
         observations: As for `fit`.
         inputs: As for `fit`.
         num_samples: By default 1,000, or fewer for a large problem.
-        route: "tempered", "gauss_newton", "particles", "perturbed", "ensemble" or "networks", to
-            try no other.
+        route: "tempered", "gauss_newton", "particles", "perturbed", "ensemble", "networks" or
+            "mcmc", to try no other.
         progress: Show progress on standard error.
 
     Raises:
@@ -143,6 +144,8 @@ def _check_arguments(model: Any, route: str | None, num_samples: int | None) -> 
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
     if route not in (None, *(names := (*ROUTES, "networks"))):
         raise InputError(f"the route must be one of {', '.join(names)}, not {route!r}")
+    if route not in (None, "particles", "mcmc"):
+        require_gaussian_steps(model, f"the route {route}")
     if route not in (None, *_GRADIENT_FREE):
         require_adjoint(model, f"the route {route}")
     if num_samples is not None:

@@ -11,11 +11,12 @@ from jax.interpreters import partial_eval
 
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree, depends_on, replace
-from prsmoother_jax.model import BySensor, Gaussian, Model, noise_parts
+from prsmoother_jax.model import BySensor, Gaussian, Model, Stepper, noise_parts
 
 _FLAT_OPERATIONS = {"floor", "ceil", "round", "sign", "rem", "stop_gradient"}
 # From an external step that has none, a bare callback, or a loop that decides its own length.
 _NO_ADJOINT = (InputError, ValueError, NotImplementedError)
+_THRESHOLDS = {"max", "min", "clamp", "abs", "lt", "le", "gt", "ge"}
 
 
 def is_linear(model: Model) -> bool:
@@ -58,38 +59,63 @@ def _zeros(shape: Any) -> jax.Array:
     return jax.device_put(np.zeros(shape))
 
 
+def has_thresholds(model: Model) -> bool:
+    """Whether its step compares or clips its state, which leaves kinks in the likelihood.
+
+    An integrator does so for its own ends, and smooths those of its equation.
+    """
+    if model.draws_steps or isinstance(model.step, Stepper):
+        return False
+    return _reaches(_program(model, replace(model, positive=False).advance), [True], _is_threshold)
+
+
+def _program(model: Model, function: Callable[[jax.Array, jax.Array], jax.Array]) -> Any:
+    """That of `function(state, inputs)`, with the state as its only argument."""
+    state, inputs = jnp.zeros(model.state_shape), jnp.zeros(model.columns.width)
+    program = jax.make_jaxpr(lambda state: function(state, inputs))(state).jaxpr
+    return partial_eval.dce_jaxpr(program, [True], instantiate=True)[0]
+
+
 def _is_affine(model: Model, function: Callable[[jax.Array, jax.Array], jax.Array]) -> bool:
     state, inputs = _zeros(model.state_shape), _zeros(model.columns.width)
-    program = jax.make_jaxpr(lambda state: function(state, inputs))(state).jaxpr
-    program = partial_eval.dce_jaxpr(program, [True], instantiate=True)[0]
     slope = jax.grad(lambda state: function(state, inputs).sum())
-    return not (_jumps(program, [True]) or depends_on(slope, state))
+    return not (_reaches(_program(model, function), [True], _is_jump) or depends_on(slope, state))
 
 
-def _jumps(program: Any, from_state: Sequence[bool]) -> bool:
-    """Whether anything computed from the state is compared or rounded, which no slope shows."""
+def _is_jump(line: Any) -> bool:
+    """Whether an operation compares or rounds, which no slope shows."""
+    whole = any(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in line.outvars)
+    return whole or line.primitive.name in _FLAT_OPERATIONS
+
+
+def _is_threshold(line: Any) -> bool:
+    floats = all(jnp.issubdtype(name.aval.dtype, jnp.floating) for name in line.invars)
+    return floats and line.primitive.name in _THRESHOLDS
+
+
+def _reaches(program: Any, from_state: Sequence[bool], test: Callable[[Any], bool]) -> bool:
+    """Whether anything computed from the state goes into an operation that passes `test`."""
     reached = {name for name, used in zip(program.invars, from_state, strict=True) if used}
     for line in program.eqns:
         used = [not isinstance(name, core.Literal) and name in reached for name in line.invars]
         if not any(used):
             continue
         reached.update(line.outvars)
-        if _line_jumps(line, used):
+        if _line_reaches(line, used, test):
             return True
     return False
 
 
-def _line_jumps(line: Any, from_state: Sequence[bool]) -> bool:
-    """`_jumps` of one operation on the state, or of the programs that it holds."""
+def _line_reaches(line: Any, from_state: Sequence[bool], test: Callable[[Any], bool]) -> bool:
+    """`_reaches` of one operation on the state, or of the programs that it holds."""
     name, inner = line.primitive.name, list(core.jaxprs_in_params(line.params))
     if name == "custom_linear_solve":  # Its loop only stands for an inverse.
         return False
     if not inner:
-        whole = any(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in line.outvars)
-        return whole or name in _FLAT_OPERATIONS
+        return test(line)
     for own in inner:
         # A loop may pass the state from any of its arguments to any other.
         matched = len(own.invars) == len(from_state) and name not in ("scan", "while")
-        if _jumps(own, from_state if matched else [True] * len(own.invars)):
+        if _reaches(own, from_state if matched else [True] * len(own.invars), test):
             return True
     return False

@@ -6,7 +6,7 @@ Every choice depends on sizes and on the model's form, and never on the readings
 import math
 from typing import NamedTuple
 
-from prsmoother_jax.infer.linearity import has_linear_dynamics, is_linear
+from prsmoother_jax.infer.linearity import has_linear_dynamics, has_thresholds, is_linear
 from prsmoother_jax.infer.parameters.estimation import (
     LAPLACE_FEWEST_STEPS,
     IntervalMethod,
@@ -32,6 +32,8 @@ _KALMAN_STATES, _KALMAN_GAINS = 2500, 2**27
 _KALMAN_PARAMETERS, _KALMAN_PRODUCTS = 6, 1e11
 _TEMPERED_UNKNOWNS = 40  # Beyond which a random walk mixes too slowly.
 _SHORT_ROLLOUT = 600  # Substeps, up to which tempering is quicker than compiling Gauss-Newton.
+_KINKED_ROLLOUT = 10_000  # And up to which it goes first if thresholds would stall Gauss-Newton.
+_CHAIN_PARAMETERS = 20  # Beyond which chains cannot afford a filter for each of their steps.
 _IMPORTANCE_LATENTS = 32  # Beyond which importance weights collapse.
 # Laplace's method finishes a fit unasked if it takes under ten minutes.
 _LAPLACE_PARAMETERS, _LAPLACE_MICROSECONDS = 1000, 6e8
@@ -60,6 +62,8 @@ class Description(NamedTuple):
     field_noise: bool  # and whether that is a Matérn field.
     unbounded: bool  # Whether the first state is Gaussian, and no state is kept positive.
     per_record: bool  # Whether any parameter differs by record.
+    gaussian_steps: bool = True  # Whether a step is a forecast plus Gaussian noise, if any.
+    thresholds: bool = False  # Whether a step without noise compares or clips the state.
 
     @classmethod
     def of(cls, problem: Problem) -> "Description":
@@ -78,6 +82,8 @@ class Description(NamedTuple):
             field_noise=isinstance(model.process_noise, MaternNoise),
             unbounded=model.prior.gaussian and not model.positive,
             per_record=bool(model.columns.record),
+            gaussian_steps=not model.non_gaussian_dynamics,
+            thresholds=not (model.noisy or problem.linear) and has_thresholds(model),
         )
 
     @property
@@ -91,6 +97,14 @@ class Description(NamedTuple):
         return self.noisy and self.size <= MOST_STATES
 
     @property
+    def suits_chains(self) -> bool:
+        """Whether it has few enough unknowns for MCMC, and an exact likelihood of them."""
+        if not self.noisy:
+            return self.parameters + self.records * self.size <= _TEMPERED_UNKNOWNS
+        filtered = self.linear or self.suits_particles or not self.gaussian_steps
+        return filtered and 0 < self.parameters <= _CHAIN_PARAMETERS
+
+    @property
     def suits_kalman(self) -> bool:
         """Whether Kalman gains can stand for the model, and fit in memory."""
         gains = self.length * self.size * self.sensors
@@ -99,13 +113,16 @@ class Description(NamedTuple):
 
 def plan(problem: Description) -> tuple[str, ...]:
     """The routes of `assimilate` that could serve, cheapest first."""
+    last_resort = ("mcmc",) if problem.suits_chains else ()
+    if not problem.gaussian_steps:
+        return "particles", *last_resort
     if not problem.differentiable:
         return ("ensemble",)
     if not problem.dense or problem.parameters > _DENSE_PARAMETERS:
         return ("perturbed", "ensemble") if problem.linear_dynamics else ("ensemble",)
     if problem.size > _CHAOTIC_STATES and not (problem.linear_dynamics or problem.noisy):
         return "ensemble", "gauss_newton"
-    return _dense_plan(problem)
+    return *_dense_plan(problem), *last_resort
 
 
 def _dense_plan(problem: Description) -> tuple[str, ...]:
@@ -113,7 +130,8 @@ def _dense_plan(problem: Description) -> tuple[str, ...]:
         return ("gauss_newton",)
     unknowns = problem.parameters + problem.records * problem.size
     if not problem.noisy and unknowns <= _TEMPERED_UNKNOWNS:
-        slow = problem.linear or problem.substeps > _SHORT_ROLLOUT
+        longest = _KINKED_ROLLOUT if problem.thresholds else _SHORT_ROLLOUT
+        slow = problem.linear or problem.substeps > longest
         return ("gauss_newton", "tempered") if slow else ("tempered", "gauss_newton")
     if problem.linear:
         return ("gauss_newton",)
@@ -134,6 +152,8 @@ def plan_update(problem: Description, draws: int, past: int) -> str:
 
     "replay" is "importance" that first reads the record again, once, for an exact start.
     """
+    if not problem.gaussian_steps:
+        return "particles"
     size, parameters = problem.size, problem.parameters
     points = count_points(parameters, problem.records, size)
     enough = parameters <= _INTERPOLATED_PARAMETERS and points > _POINTS_EACH * parameters

@@ -12,6 +12,7 @@ from prsmoother_jax.infer.checks import implied_noise, replicates_pass
 from prsmoother_jax.infer.problem import Hints, Method, Problem, Result, RouteFailed, Status
 from prsmoother_jax.infer.routes.ensemble import ensemble
 from prsmoother_jax.infer.routes.gauss_newton import gauss_newton
+from prsmoother_jax.infer.routes.mcmc import mcmc
 from prsmoother_jax.infer.routes.particles import particles
 from prsmoother_jax.infer.routes.perturbed import perturbed
 from prsmoother_jax.infer.routes.tempered import tempered
@@ -23,6 +24,7 @@ ROUTES: Mapping[str, Method] = {
     "particles": particles,
     "perturbed": perturbed,
     "ensemble": ensemble,
+    "mcmc": mcmc,
 }
 _MOST_REPLICATED = 2**22  # Entries of a matrix at every step, for solving many times over.
 _ADVICE = (
@@ -77,9 +79,11 @@ def _attempts(
     problem: Problem, plan: Sequence[str], routes: Mapping[str, Method]
 ) -> Iterator[tuple[str, Result | RouteFailed]]:
     """Each route's result with its residuals checked, for as long as another could do better."""
-    last = None
+    last, settled = None, False
     for name in plan:
         if last and not _could_improve(name, last, problem.linear):
+            return
+        if name == "mcmc" and settled:  # It could only find the same posterior again.
             return
         if name == "networks" and len(plan) > 1:
             _announce_training(plan[0])
@@ -89,6 +93,7 @@ def _attempts(
             yield name, failure
             continue
         yield name, last
+        settled |= not last.doubts
         problem = dataclasses.replace(problem, hints=Hints(proposal=last.proposal))
 
 

@@ -8,6 +8,7 @@ from . import (
 from .adaptive_multiple_importance_sampling import (
     Mixture as Mixture,
     adaptive_importance as adaptive_importance,
+    approach as approach,
 )
 from .information_filter import RICCATI as RICCATI, SQUARE_ROOT as SQUARE_ROOT, Form as Form
 from .local_ensemble import (
@@ -16,6 +17,7 @@ from .local_ensemble import (
     Patches as Patches,
     gaspari_cohn as gaspari_cohn,
 )
+from .metropolis import Chains as Chains, SeededDensity as SeededDensity, run_chains as run_chains
 from .minimize import conjugate_gradients as conjugate_gradients, lbfgs as lbfgs
 from .newton_ascent import Mode as Mode, ascend as ascend, promising as promising
 from .particle_filter import (

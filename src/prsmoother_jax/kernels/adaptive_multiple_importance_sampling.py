@@ -24,6 +24,8 @@ from prsmoother_jax.kernels.populations import (
 )
 from prsmoother_jax.kernels.weights import effective_sample_size
 
+_MOST_ROUNDS = 30  # Of `approach`. Each narrows the proposal by about a third.
+
 
 @dataclasses.dataclass(frozen=True)
 class Mixture:
@@ -32,6 +34,14 @@ class Mixture:
     shares: np.ndarray  # (m,)
     centres: np.ndarray  # (m, k)
     roots: np.ndarray  # (m, k, k)
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> "Mixture":
+        """One component, with the mean and the covariance of `points` (n, k) as its own."""
+        spread = np.maximum(points.std(0), 1e-12 * (1 + np.abs(points).max(0)))
+        scaled = (points - points.mean(0)) / spread
+        root = np.linalg.cholesky(scaled.T @ scaled / len(scaled) + 1e-10 * np.eye(len(spread)))
+        return cls(np.ones(1), points.mean(0)[None], (spread[:, None] * root)[None])
 
     @property
     def _df(self) -> float:
@@ -130,3 +140,27 @@ def adaptive_importance(
         proposal = proposal.refitted(points, power * log_weights)
         if ess >= wanted or len(points) >= most:
             return Population(points, log_weights, ess), proposal
+
+
+def approach(generator: np.random.Generator, log_density: Batched, proposal: Mixture) -> Mixture:
+    """Move a `proposal` that may be far off towards p, in small rounds, until it gains no more.
+
+    Each round is fitted to its own points alone, with weights flattened enough to leave a share of
+    them. Values of p may be noisy.
+
+    Koblents and Míguez, A population Monte Carlo scheme with transformed weights and its
+    application to stochastic kinetic models, arXiv 1208.5600.
+    """
+    count, levels = 64 + 32 * proposal.centres.shape[1], []
+    for _ in range(_MOST_ROUNDS):
+        points = proposal.draw(generator, count)
+        values = cleaned(log_density(points))
+        log_weights, alive = values - proposal.log_prob(points), np.isfinite(values).sum()
+        if not alive:
+            break
+        power = largest_power(log_weights, min(count / 5, alive / 2))
+        proposal = proposal.refitted(points, power * log_weights)
+        levels.append(np.median(values[np.isfinite(values)]))
+        if power > 0.5 or (len(levels) > 3 and max(levels[-3:]) < max(levels[:-3]) + 1):
+            break
+    return proposal

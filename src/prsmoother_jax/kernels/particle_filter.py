@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prsmoother_jax.execution import PyTree
 from prsmoother_jax.kernels import particle_blocks
@@ -134,6 +135,7 @@ def backward_simulation(
     history: Analysis,
     count: int,
     log_transition: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None = None,
+    reach: float | None = None,
 ) -> jax.Array:
     """`count` paths (count, time, d) through a filter's `history`, from the last step back.
 
@@ -141,30 +143,48 @@ def backward_simulation(
     chooses among its own parent and a few particles drawn by weight, which keeps the cost linear
     in their number. Without `log_transition(t, x_t, x_{t+1})`, it follows its parents.
 
+    Paths that do so soon share a few ancestors. But the past depends on the future only through
+    the present state, so with a `reach` a path may go on from any particle that has its state,
+    drawn by weight. That is exact, and needs no density. If `reach` is above zero, a path that
+    shares its particle with another also takes one within so many standard deviations.
+
     Godsill, Doucet and West (2004), Monte Carlo smoothing for nonlinear time series, JASA 99.
     """
     length, places = history.weights.shape
-    others = min(places // count, _MOST_CANDIDATES)
+    others = int(np.clip(places // count, 1, min(count, _MOST_CANDIDATES)))
     keys, final = jax.random.split(key, (length, 2)), jax.tree.map(lambda part: part[-1], history)
 
     def retreat(carry: tuple[jax.Array, jax.Array], row: Any) -> tuple[Any, jax.Array]:
         (chosen, following), (time, step) = carry, row
         chosen = step.parents[chosen]
-        if log_transition is not None:
-            pool = systematic_indices(keys[time, 0], step.weights, places).astype(chosen.dtype)
-            uniform = jax.random.uniform(keys[time, 1], (count, 1 + others), jnp.float32)
-            drawn = pool[(uniform[:, 1:] * places).astype(int)]
-            candidates = jnp.concatenate([chosen[:, None], drawn], 1)
-            reach = jax.vmap(jax.vmap(log_transition, (None, 0, None)), (None, 0, 0))
-            scores = reach(time, step.at(candidates), following)
-            shares = jax.nn.softmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores))
-            chosen = candidates[jnp.arange(count), _quantiles(shares, uniform[:, :1])]
+        if log_transition is None and reach is None:
+            return (chosen, step.at(chosen)), step.at(chosen)
+        pool = systematic_indices(keys[time, 0], step.weights, places).astype(chosen.dtype)
+        uniform = jax.random.uniform(keys[time, 1], (count, 1 + others), jnp.float32)
+        drawn = pool[(uniform[:, 1:] * places).astype(int)]
+        if log_transition is None:
+            return (_alike(step, chosen, drawn, reach), step.at(chosen)), step.at(chosen)
+        candidates = jnp.concatenate([chosen[:, None], drawn], 1)
+        each = jax.vmap(jax.vmap(log_transition, (None, 0, None)), (None, 0, 0))
+        scores = each(time, step.at(candidates), following)
+        shares = jax.nn.softmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores))
+        chosen = candidates[jnp.arange(count), _quantiles(shares, uniform[:, :1])]
         return (chosen, step.at(chosen)), step.at(chosen)
 
     last = jax.random.choice(keys[-1, 0], places, (count,), p=final.weights)
     rows = jax.tree.map(lambda part: part[:-1], (jnp.arange(length), history))
     earlier = jax.lax.scan(retreat, (last.astype(int), final.at(last)), rows, reverse=True)[1]
     return jnp.concatenate([earlier, final.at(last)[None]]).swapaxes(0, 1)
+
+
+def _alike(step: Analysis, chosen: jax.Array, drawn: jax.Array, reach: Any) -> jax.Array:
+    """For each `chosen` particle (n,), the first of `drawn` (n, m) with its state, or itself."""
+    states, width = step.at(chosen)[:, None], jnp.zeros(())
+    if reach:
+        shared = jnp.zeros(len(step.weights), jnp.int32).at[chosen].add(1)[chosen] > 1
+        width = reach * states.std(0) * shared[:, None, None]
+    same = (jnp.abs(step.at(drawn) - states) <= width).all(-1)
+    return jnp.where(same.any(1), drawn[jnp.arange(len(drawn)), same.argmax(1)], chosen)
 
 
 def _quantiles(shares: jax.Array, levels: jax.Array) -> jax.Array:

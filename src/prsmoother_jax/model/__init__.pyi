@@ -5,7 +5,11 @@ from .bootstrap import (
     replicate as replicate,
     replicate_states as replicate_states,
 )
-from .chance import draw_next as draw_next, require_gaussian_steps as require_gaussian_steps
+from .chance import (
+    HeavyStep as HeavyStep,
+    draw_next as draw_next,
+    require_gaussian_steps as require_gaussian_steps,
+)
 from .corrections import Correction as Correction, Draw as Draw, draw_corrected as draw_corrected
 from .cost import simulator_cost as simulator_cost
 from .demands import Demand as Demand, refuse_demands as refuse_demands

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise.scaled import Gaussian, StudentT
 from prsmoother_jax.model.parameters import resolve
-from prsmoother_jax.model.stepping.random_step import RandomStep, refusal
+from prsmoother_jax.model.stepping.random_step import refusal
 from prsmoother_jax.model.structure import JoinedNoise
 
 _GAUSSIAN_DF = 1e7  # At which no sample could tell Student's t from the normal.
@@ -24,7 +24,7 @@ def require_gaussian_steps(model: Model, method: str) -> None:
 
 def draw_next(key: jax.Array, model: Model, state: jax.Array, inputs: jax.Array) -> jax.Array:
     """The state (*state) one step later, for a model with `non_gaussian_dynamics`."""
-    if isinstance(model.step, RandomStep):
+    if model.draws_steps:
         return model.advance(state, inputs, key)
     step = HeavyStep.of(model, state, inputs)
     shock = step.shock(*jax.random.uniform(key, (2, state.size), state.dtype))

@@ -91,13 +91,18 @@ class Description:
     @property
     def noisy(self) -> bool:
         """Whether the dynamics have any noise."""
-        own = isinstance(self.step, RandomStep) or getattr(self.step, "stochastic", False)
+        own = self.draws_steps or getattr(self.step, "stochastic", False)
         return own or self.process_noise is not None
+
+    @property
+    def draws_steps(self) -> bool:
+        """Whether its step is a `random_step`, which has no density."""
+        return isinstance(self.step, RandomStep)
 
     @property
     def non_gaussian_dynamics(self) -> str | None:
         """What keeps a step from being a forecast plus Gaussian noise, if anything does."""
-        if isinstance(self.step, RandomStep):
+        if self.draws_steps:
             return "a random_step"
         parts = getattr(self.process_noise, "parts", {"": self.process_noise}).values()
         return "Student-t process noise" if any(isinstance(p, StudentT) for p in parts) else None

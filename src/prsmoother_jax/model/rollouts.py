@@ -15,7 +15,6 @@ from prsmoother_jax.model.chance import draw_next
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import chosen_record, float_type
-from prsmoother_jax.model.stepping.random_step import RandomStep
 from prsmoother_jax.model.stepping.substeps import with_sound_integrator
 from prsmoother_jax.model.transition import Transition
 from prsmoother_jax.model.window import Window, as_inputs, check_count, without_positions
@@ -117,7 +116,7 @@ def rollout(
     Returns (length, *state).
     """
     check_count("length", length)
-    if key is None and isinstance(model.step, RandomStep):
+    if key is None and model.draws_steps:
         raise InputError("a random_step has no path without noise, so give rollout a key")
     model = chosen_record(model, record)
     first = jnp.asarray(model.flatten(initial_state), float_type())

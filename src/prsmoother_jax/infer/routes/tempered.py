@@ -3,15 +3,16 @@
 The unknowns are the parameters and each record's first state, and no gradient is needed.
 """
 
-import jax
 import numpy as np
 
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
+from prsmoother_jax.infer.smc.rollouts import Rollouts
 from prsmoother_jax.kernels import populations, temper
-from prsmoother_jax.model import Model, Window, shocked_rollout, strong_constraint_cost
 
 _PARTICLES = 2048  # Enough to hold the shape of a density in a few dozen dimensions.
+_FEWEST_PARTICLES, _PARTICLES_EACH = 512, 64  # In all and for each unknown, if rollouts are dear.
 _WORK = 6e8  # Substeps of the simulator that one run may take.
+_USUAL_MOVES = 500  # Of all the particles, which a sharp posterior needs.
 _LARGEST_GAP = 0.3  # Between two runs' means, in standard deviations.
 _LARGEST_EVIDENCE_GAP = 1.5  # Nats. Runs that found different modes differ by more.
 
@@ -20,30 +21,18 @@ def tempered(problem: Problem) -> Result:
     """Two independent runs of sequential Monte Carlo from the prior, which must agree."""
     if problem.model.noisy:
         raise RouteFailed("it suits only a model without process noise")
-    space, generator, shape = problem.space, problem.generator, (problem.records, problem.size)
-
-    def split(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return points[:, : space.size], points[:, space.size :].reshape(-1, *shape)
-
-    def log_densities(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parameters, draws = split(points)
-        prior = space.log_prior(parameters)
-        start = prior + space.log_start_over_prior(parameters)
-        start -= np.sum(draws**2, (1, 2)) / 2  # Like the cost, without the normal's constant.
-        costs = problem.each(strong_constraint_cost, parameters, draws, width=_PARTICLES // 2)
-        return start, prior - costs.sum(1)
+    generator, count = problem.generator, _count_particles(problem)
+    target = Rollouts(problem, count // 2)
 
     def run(thoroughness: float) -> populations.Population:
-        draws = generator.standard_normal((_PARTICLES, int(np.prod(shape))))
-        start = np.concatenate([space.draw(generator, _PARTICLES), draws], 1)
-        most = int(np.clip(_WORK / (_PARTICLES * problem.substeps), 250, 5000))
         found = temper(
             generator,
-            log_densities,
-            start,
-            most,
+            target.log_densities,
+            target.draw(count),
+            int(np.clip(_WORK / (count * problem.substeps), 250, 5000)),
             thoroughness,
             lambda power: problem.say(f"temperature {power:.2g} of 1"),
+            leaps=count < _PARTICLES,
         )
         if found is None:
             raise RouteFailed("the particles could not be carried from the prior to the posterior")
@@ -60,20 +49,21 @@ def tempered(problem: Problem) -> Result:
     chosen = populations.resample(
         generator, 0 * log_weights if good else log_weights, problem.draws
     )
-    parameters, draws = split(points[chosen])
     doubt = (
         f"two independent runs disagree by {gap:.2f} standard deviations, and by {apart:.1f} in "
         "the log evidence"
     )
     return Result(
-        problem.each(_path, parameters, draws, width=256),
-        parameters,
+        target.paths(points[chosen]),
+        points[chosen, : problem.space.size],
         populations.log_mean(log_weights),
         {"disagreement": gap, "evidence_disagreement": apart},
         () if good else (doubt,),
     )
 
 
-def _path(model: Model, window: Window, draw: jax.Array) -> jax.Array:
-    first = model.started(window.inputs[0]).prior.colour(draw.reshape(model.state_shape))
-    return shocked_rollout(model, first, window.inputs, None).reshape(len(window.inputs), -1)
+def _count_particles(problem: Problem) -> int:
+    if _PARTICLES * _USUAL_MOVES * problem.substeps <= _WORK:
+        return _PARTICLES
+    needed = max(_PARTICLES_EACH * Rollouts(problem, 1).size, problem.asked // 2)
+    return int(np.clip(needed, _FEWEST_PARTICLES, _PARTICLES))

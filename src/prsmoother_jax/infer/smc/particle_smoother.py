@@ -9,6 +9,7 @@ Markov chain Monte Carlo, Scandinavian Journal of Statistics 47.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +18,14 @@ from prsmoother_jax.baselines import bootstrap_model
 from prsmoother_jax.infer.gaussian.diffuse import drawable
 from prsmoother_jax.infer.gaussian.iterated_smoother import riccati_pass
 from prsmoother_jax.infer.gaussian.sampling import proposals, propose_first, propose_next
+from prsmoother_jax.infer.smc.jumps import with_more_jumps
 from prsmoother_jax.kernels import (
     ParticleModel,
     backward_simulation,
     sequential_importance_resampling,
     times,
 )
-from prsmoother_jax.model import Model, Window
+from prsmoother_jax.model import HeavyStep, Model, Window
 
 MOST_STATES = 8  # Beyond which the bootstrap filter is of little use.
 
@@ -36,19 +38,27 @@ def particle_paths(
     count: int,
     kept: int,
     guided: bool,
+    reach: float = 0.0,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """`kept` paths (kept, time, d), the log of an unbiased likelihood, and the lowest ESS.
 
     If `guided`, the `count` particles follow the Laplace approximation at `mode` (time, d).
+    `reach` is that of `backward_simulation`, for a `random_step`.
     """
     forward_key, backward_key = jax.random.split(jax.random.key(seed))
     model = model.started(window.inputs[0]) if guided else drawable(model, window)
     proposal, log_psi = bootstrap_model(model, window), None
+    heavy = model.non_gaussian_dynamics and not model.draws_steps
     if guided:
         proposal, log_psi = _psi_auxiliary(model, window, mode, proposal)
+    elif heavy:
+        proposal = with_more_jumps(model, window, proposal)
 
     def log_transition(time: jax.Array, state: jax.Array, following: jax.Array) -> jax.Array:
-        step = model.transition(state.reshape(model.state_shape), window.inputs[time])
+        state = state.reshape(model.state_shape)
+        if heavy:
+            return HeavyStep.of(model, state, window.inputs[time]).log_prob(following)
+        step = model.transition(state, window.inputs[time])
         following = following.reshape(model.state_shape)
         # Entries with no noise of their own must already agree, but for rounding.
         reached = jnp.allclose(step.apply(step.shock_to(following)), following, 1e-9, 1e-12)
@@ -59,8 +69,10 @@ def particle_paths(
         forward_key, proposal, count, lambda _, analysis: analysis
     )
     # Several paths would soon share their parents; one alone loses nothing by following them.
-    parting = log_transition if kept > 1 and model.noisy else None
-    return backward_simulation(backward_key, history, kept, parting), evidence.sum(), ess.min()
+    parting: dict[str, Any] = {}
+    if kept > 1 and model.noisy:
+        parting = {"reach": reach} if model.draws_steps else {"log_transition": log_transition}
+    return backward_simulation(backward_key, history, kept, **parting), evidence.sum(), ess.min()
 
 
 def _psi_auxiliary(

@@ -1,0 +1,170 @@
+"""The last resort: Markov chains on the exact posterior of a few unknowns.
+
+The states are rolled out if there is no process noise. Otherwise they are integrated out, by a
+Kalman filter if the model is linear, and else by a particle filter, which makes this particle
+marginal Metropolis-Hastings.
+
+Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods, J. R. Stat. Soc.
+B 72.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from prsmoother_jax.infer.gaussian.sampling import gaussian_draws
+from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
+from prsmoother_jax.infer.search.evidence import Evidence
+from prsmoother_jax.infer.smc.filters import Filters
+from prsmoother_jax.infer.smc.rollouts import Rollouts
+from prsmoother_jax.kernels import Chains, SeededDensity, run_chains, temper
+from prsmoother_jax.model import HALF_LOG_TWO_PI
+
+_MICROSECONDS = 1e8  # Roughly what the chains may take, and their start as much again.
+_SUBSTEP_MICROSECONDS, _PARTICLE_MICROSECONDS = 0.05, 0.1
+_CHAINS, _FILTERED_CHAINS = 256, 16
+_FEWEST_STEPS, _MOST_STEPS = 500, 4000
+_WANTED_ESS = 4000  # Long tails need many, though a filter's price allows only a quarter.
+_LARGEST_R_HAT, _LEAST_ESS = 1.05, 400
+_HOPELESS_R_HAT = 1.5  # Beyond which an earlier route's doubtful answer is the better one.
+
+
+class _Target(NamedTuple):
+    """A posterior over points that begin with the parameters."""
+
+    log_density: SeededDensity
+    paths: Callable[[np.ndarray, np.ndarray], np.ndarray]  # (points, seeds) -> (n, record, time, d)
+    start: np.ndarray  # (n, k), a rough sample
+    chains: int
+    steps: int  # That each may take.
+    wanted: float = _WANTED_ESS
+    log_constant: float = 0.0  # That its density leaves out.
+
+
+def mcmc(problem: Problem) -> Result:
+    """Chains that run until R-hat and the effective sample size pass, or their budget is spent."""
+    if problem.model.noisy and not problem.space.size:
+        raise RouteFailed("it needs a learned value, or a model without process noise")
+    marginal = _by_kalman if problem.linear else _by_particles
+    target = (marginal if problem.model.noisy else _by_rollouts)(problem)
+    chains = run_chains(
+        problem.generator,
+        target.log_density,
+        target.start,
+        target.chains,
+        max(target.wanted, problem.asked),
+        target.steps,
+        lambda done: problem.say(f"{done:,} steps of at most {target.steps:,}"),
+    )
+    doubt = (
+        f"its chains have an R-hat of {chains.r_hat:.2f}, and are worth {chains.ess:.0f} "
+        "independent draws"
+    )
+    if not chains.r_hat < _HOPELESS_R_HAT:
+        raise RouteFailed(doubt)
+    points, seeds = _thinned(problem, chains)
+    return Result(
+        target.paths(points, seeds),
+        points[:, : problem.space.size],
+        chains.log_mass + target.log_constant,
+        {"r_hat": chains.r_hat, "parameter_ess": chains.ess, "chains": target.chains},
+        () if chains.r_hat < _LARGEST_R_HAT and chains.ess > _LEAST_ESS else (doubt,),
+    )
+
+
+def _thinned(problem: Problem, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
+    """Draws stratified by their farthest entry, so that each tail gets its due."""
+    points, seeds = chains.points.reshape(chains.seeds.size, -1), chains.seeds.ravel()
+    away = (points - points.mean(0)) / points.std(0)
+    farthest = away[np.arange(len(away)), np.abs(away).argmax(1)]
+    order = np.lexsort((farthest, np.abs(away).argmax(1)))
+    places = (np.arange(problem.draws) + problem.generator.random()) / problem.draws
+    chosen = problem.generator.permutation(order[(places * len(order)).astype(int)])
+    return points[chosen], seeds[chosen]
+
+
+def _affordable(chains: int, microseconds: float, each: str) -> int:
+    """The steps of a chain, which are announced through the log, as that casts no doubt."""
+    steps = int(min(_MICROSECONDS / (chains * microseconds), _MOST_STEPS))
+    if steps < _FEWEST_STEPS:
+        raise RouteFailed(f"its {each} cost too much to be run tens of thousands of times")
+    logging.getLogger("prsmoother_jax").warning(
+        "assimilate will now run MCMC: %d chains, for at most %s %s. That may take a few minutes.",
+        chains,
+        f"{chains * steps:,}",
+        each,
+    )
+    return steps
+
+
+def _tempered_start(
+    problem: Problem,
+    log_densities: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    points: np.ndarray,
+    steps: int,
+) -> np.ndarray:
+    """Tempering from the prior shares the chains out among the modes."""
+    problem.say("seeking the posterior")
+    found = temper(problem.generator, log_densities, points, steps // 2)
+    if found is None:
+        raise RouteFailed("its chains could not be carried from the prior to the posterior")
+    return found.points
+
+
+def _by_rollouts(problem: Problem) -> _Target:
+    steps = _affordable(_CHAINS, _SUBSTEP_MICROSECONDS * problem.substeps, "rollouts")
+    target = Rollouts(problem, _CHAINS)
+    return _Target(
+        lambda points, _: target.log_densities(points)[1],
+        lambda points, _: target.paths(points),
+        _tempered_start(problem, target.log_densities, target.draw(2 * _CHAINS), steps),
+        _CHAINS,
+        steps,
+        log_constant=-HALF_LOG_TWO_PI * (target.size - problem.space.size),
+    )
+
+
+def _by_kalman(problem: Problem) -> _Target:
+    space, evidence, chains = problem.space, Evidence(problem), _CHAINS // 4
+    steps = _affordable(chains, evidence.microseconds, "Kalman filters")
+    zeros, floor = np.zeros((1, 1, problem.length, problem.size)), np.zeros((1, 1, problem.size))
+
+    def log_densities(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior, terms = space.log_prior(points), evidence.solve(points, zeros, floor)[0]
+        return prior + space.log_start_over_prior(points), prior + terms.sum((1, 2))
+
+    def paths(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+        at = (evidence.solve(points, zeros, floor)[1], floor, problem.record_seeds(len(points)))
+        found = problem.each(gaussian_draws, points, *at, options=(1,), width=evidence.width)
+        return found[0][:, :, 0]
+
+    start = _tempered_start(problem, log_densities, space.draw(problem.generator, _CHAINS), steps)
+    return _Target(lambda points, _: log_densities(points)[1], paths, start, chains, steps)
+
+
+def _by_particles(problem: Problem) -> _Target:
+    def microseconds(filters: Filters) -> float:
+        return _PARTICLE_MICROSECONDS * filters.count * problem.records * problem.length
+
+    def for_records(seeds: np.ndarray) -> np.ndarray:
+        return seeds[:, None] * problem.records + np.arange(problem.records)
+
+    def log_density(points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        fits = filters.run(points, for_records(seeds)).log_likelihood
+        return fits + problem.space.log_prior(points)
+
+    filters = Filters(problem, 128)
+    if microseconds(filters) * _FILTERED_CHAINS * _FEWEST_STEPS > _MICROSECONDS:
+        raise RouteFailed("its particle filters cost too much to be run thousands of times")
+    proposal = filters.located(problem.hints.proposal)
+    filters, _ = filters.steadied(proposal)
+    return _Target(
+        log_density,
+        lambda points, seeds: filters.run(points, for_records(seeds)).path,
+        proposal.draw(problem.generator, 256),
+        _FILTERED_CHAINS,
+        _affordable(_FILTERED_CHAINS, microseconds(filters), "particle filters"),
+        _WANTED_ESS / 4,
+    )
