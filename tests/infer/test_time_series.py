@@ -3,10 +3,13 @@
 import re
 from dataclasses import replace
 
+import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 from support import ROOT, Linear
@@ -17,6 +20,7 @@ from prsmoother_jax.priors import Normal, Stationary
 
 pytestmark = pytest.mark.filterwarnings("error::prsmoother_jax.errors.TrustWarning")
 KEY = jax.random.key(0)
+EXP = distrax.Lambda(jnp.exp)
 
 
 def assimilate(model, record, **options):
@@ -183,3 +187,206 @@ def recipes():
 def test_every_recipe_has_an_evidence():
     evidences = [prs.log_evidence(*recipe) for recipe in recipes()]
     assert len(evidences) == 9 and np.isfinite(evidences).all()
+
+
+def quadrature(log_density, *axes):
+    """Points (n, k) on an even grid, their weights, and the logarithm of the integral."""
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+    values = np.array([log_density(*point) for point in points])
+    weights = np.exp(values - values.max())
+    cell = np.prod([axis[1] - axis[0] for axis in axes])
+    return points, weights / weights.sum(), values.max() + np.log(weights.sum() * cell)
+
+
+def assert_states_right(posterior, smooth, points, weights, rows=slice(None), entries=slice(None)):
+    """Against the mixture of the results of `smooth` at 200 evenly spaced quantiles of a grid."""
+    chosen = points[np.searchsorted(np.cumsum(weights), (np.arange(200) + 0.5) / 200)]
+    each = [smooth(*point) for point in chosen]
+    means = np.array([own.smoothed_state.T for own in each])[:, rows, entries]
+    variances = np.array([np.diagonal(own.smoothed_state_cov) for own in each])[:, rows, entries]
+    spread = np.sqrt(variances.mean(0) + means.var(0))
+    assert np.abs((posterior.mean[rows, entries] - means.mean(0)) / spread).max() < 0.15
+    np.testing.assert_allclose(posterior.std[rows, entries], spread, 0.15)
+
+
+@pytest.mark.slow
+def test_an_autoregression_with_gaps_and_unknown_coefficients():
+    record, wide = ar2_record(), distrax.Normal(0.0, 1.0)
+    oracle = SARIMAX(record, order=(2, 0, 0))
+
+    def log_density(first, second, log_shock):
+        if abs(second) >= 1 or abs(first) >= 1 - second:
+            return -np.inf
+        prior = -(first**2 + second**2 + log_shock**2) / 2 - 1.5 * np.log(2 * np.pi)
+        return oracle.loglike([first, second, np.exp(2 * log_shock)]) + prior
+
+    axes = np.linspace(-0.2, 1.3, 26), np.linspace(-0.55, 0.9, 24), np.linspace(-0.6, 0.4, 9)
+    points, weights, evidence = quadrature(log_density, *axes)
+    shock = prs.learn([1.0, 0.0], positive=True, prior=distrax.Transformed(wide, EXP))
+    model = ar2(prs.learn([0.1, 0.1], prior=wide), shock)
+    whole, past = assimilate(model, record), assimilate(model, record[:45])
+    for posterior in (whole, prs.update(KEY, model, past, record[45:], progress=False)):
+        shocks = posterior.parameters["process_noise.scale"]
+        assert_right(posterior.parameters["params.ar"], points[:, :2], weights)
+        assert_right(np.log(shocks[:, 0]), points[:, 2], weights)
+        assert not shocks[:, 1].any()
+        assert posterior.log_evidence == pytest.approx(evidence, abs=0.1)
+
+    def smooth(first, second, log_shock):
+        return oracle.smooth([first, second, np.exp(2 * log_shock)], return_ssm=True)
+
+    gaps = np.isnan(record)
+    assert_states_right(whole, smooth, points, weights, gaps, slice(1))
+    np.testing.assert_allclose(whole.mean[~gaps, 0], record[~gaps], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_season_whose_lags_have_no_noise():
+    generator = np.random.default_rng(3)
+    season = np.cumsum(0.3 * generator.normal(size=(20, 4)), 0) + np.array([3, -1, 0, -2])
+    record = 20 + np.cumsum(0.5 * generator.normal(size=80)) + season.ravel()
+    record += 0.5 * generator.normal(size=80)
+    record[[5, 30, 31]] = np.nan
+    oracle = UnobservedComponents(record, "llevel", seasonal=4, use_exact_diffuse=True)
+    model = prs.Model(
+        lambda params, x: jnp.stack([x[0], -x[1:].sum(), x[1], x[2]]),
+        lambda params, x: x[0] + x[1],
+        Normal(0.0, np.inf, shape=4),
+        Gaussian(0.5),
+        process_noise=Gaussian(prs.learn([0.5, 0.1, 0, 0], positive=True)),
+    )
+    posterior = assimilate(model, record)
+
+    def smooth(*logs):
+        return oracle.smooth([0.25, *np.exp(2 * np.array(logs))], return_ssm=True)
+
+    axes = np.linspace(-1.6, 0.2, 19), np.linspace(-4, 0, 30)
+    points, weights, _ = quadrature(lambda *logs: smooth(*logs).llf, *axes)
+    assert_right(posterior.parameters["process_noise.scale"][:, :2], np.exp(points), weights)
+    assert_states_right(posterior, smooth, points, weights)
+
+
+def correlated_walk(**options):
+    generator, spread = np.random.default_rng(0), [[1.0, 0.3], [0.3, 0.25]]
+    record = np.cumsum(generator.multivariate_normal([0, 0], spread, 40), 0)
+    record += generator.multivariate_normal([0, 0], spread, 40)
+    record[[3, 9], [0, 1]] = np.nan
+    noises = dict.fromkeys(["process_noise", "observation_noise"], Gaussian(covariance=spread))
+    oracle = KalmanSmoother(2, 2, transition=np.eye(2), design=np.eye(2), selection=np.eye(2))
+    oracle.bind(record)
+    oracle.initialize_known(np.zeros(2), 4 * np.eye(2))
+    oracle["state_cov"] = oracle["obs_cov"] = np.array(spread)
+    parts = {"prior": Normal(0.0, 2.0, shape=2), **noises, **options}
+    return prs.Model(lambda params, x: x, lambda params, x: x, **parts), record, oracle
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "matrix"), [("process_noise", "state_cov"), ("observation_noise", "obs_cov")]
+)
+def test_a_learned_covariance(name, matrix):
+    model, record, oracle = correlated_walk(**{name: Gaussian(covariance=prs.learn(np.eye(2)))})
+    posterior = assimilate(model, record)
+
+    def log_density(first, second, correlation):
+        deviations = np.exp([first, second])
+        oracle[matrix] = np.outer(deviations, deviations) * [[1, correlation], [correlation, 1]]
+        prior = -(first**2 + second**2) / (2 * np.log(10) ** 2) - np.log(
+            4 * np.pi * np.log(10) ** 2
+        )
+        return oracle.loglike() + prior
+
+    axes = np.linspace(-1.2, 0.8, 16), np.linspace(-1.8, 0.2, 16), np.linspace(-0.98, 0.98, 50)
+    points, weights, evidence = quadrature(log_density, *axes)
+    drawn = posterior.parameters[f"{name}.covariance"]
+    deviations = np.sqrt(np.diagonal(drawn, 0, 1, 2))
+    assert_right(np.c_[np.log(deviations), drawn[:, 0, 1] / deviations.prod(1)], points, weights)
+    assert posterior.log_evidence == pytest.approx(evidence, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", [None, "gauss_newton"])
+def test_a_first_state_that_is_a_dose_over_a_volume(route):
+    times = np.arange(8)
+    record = 4 * np.exp(-0.3 * times) + 0.3 * np.random.default_rng(0).normal(size=8)
+    model = prs.Model(
+        lambda params, x: jnp.exp(-params["rate"]) * x,
+        lambda params, x: x,
+        Normal(lambda params, inputs: inputs[0] / params["volume"], 0.0),
+        Gaussian(0.3),
+        params={"rate": prs.learn(0.5, positive=True), "volume": prs.learn(10.0, positive=True)},
+        inputs=("dose",),
+        positive=True,
+    )
+    posterior = assimilate(model, record, inputs=100.0 * (times == 0)[:, None], route=route)
+
+    def path(rate, volume):
+        return 100 * np.exp(-volume - np.exp(rate) * times)
+
+    axes = np.linspace(-2, -0.5, 50), np.linspace(2.8, 3.6, 50)
+    points, weights, _ = quadrature(lambda *at: -np.sum((record - path(*at)) ** 2) / 0.18, *axes)
+    drawn = np.log([posterior.parameters[f"params.{name}"] for name in ("rate", "volume")]).T
+    assert_right(drawn, points, weights)
+    assert_right(posterior.samples, np.array([path(*at) for at in points]), weights)
+
+
+def grid_smoother(grid, first, transition, likelihoods):
+    """Each step's weights (time, n) on a `grid` (n,) of a scalar state, and the log-evidence."""
+    forward, evidence = [], 0.0
+    for likelihood in likelihoods:
+        joint = likelihood * (forward[-1] @ transition if forward else first) * (grid[1] - grid[0])
+        forward.append(joint / joint.sum())
+        evidence += np.log(joint.sum())
+    backward = np.ones(len(grid))
+    for t in reversed(range(len(forward) - 1)):
+        backward = transition @ (likelihoods[t + 1] * backward)
+        forward[t] = forward[t] * (backward := backward / backward.sum())
+    return forward, evidence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["diffuse", "stationary"])
+def test_counts_from_an_open_start(start):
+    record = np.array([np.nan, np.nan, 150, 230, 180, 90, 60, 110, 140, 300])
+    prior = Normal(0.0, np.inf) if start == "diffuse" else Stationary()
+    model = prs.Model(
+        lambda params, x: 1 + 0.8 * x,
+        lambda params, x: jnp.exp(x),
+        prior,
+        prs.noise.Poisson(),
+        process_noise=Gaussian(0.4),
+    )
+    posterior = assimilate(model, record)
+    grid = np.linspace(0, 10, 1000)
+    first = stats.norm.pdf(0) if start == "diffuse" else stats.norm.pdf(grid, 5, 0.4 / 0.6)
+    likelihoods = np.nan_to_num(stats.poisson.pmf(record[:, None], np.exp(grid)), nan=1.0)
+    steps = stats.norm.pdf(grid, 1 + 0.8 * grid[:, None], 0.4)
+    weights, evidence = grid_smoother(grid, first, steps, likelihoods)
+    for drawn, own in zip(np.reshape(posterior.samples, (-1, 10)).T, weights, strict=True):
+        assert_right(drawn, grid, own)
+    assert posterior.log_evidence == pytest.approx(evidence, abs=0.05)
+    assert prs.log_evidence(model, record) == pytest.approx(evidence, abs=0.05)
+
+
+@pytest.mark.slow
+def test_sensors_whose_correlation_follows_the_state():
+    record = np.array([[1.0, 1.3], [0.2, 0.4], [1.5, np.nan], [-0.4, 0.1], [1.9, 1.6], [0.9, 1.2]])
+    grid = np.linspace(-4, 5, 400)
+
+    def covariance(params, x):
+        return jnp.eye(2) + 0.8 * jnp.tanh(x[0]) * (1 - jnp.eye(2))
+
+    model = prs.Model(
+        lambda params, x: x,
+        lambda params, x: jnp.tile(x, 2),
+        Normal(shape=1),
+        Gaussian(covariance=covariance),
+        process_noise=Gaussian(0.2),
+    )
+    posterior = assimilate(model, record)
+    (one, other), tie = record.T[..., None] - grid, 0.8 * np.tanh(grid)
+    given = np.nan_to_num(stats.norm.pdf(other, tie * one, np.sqrt(1 - tie**2)), nan=1.0)
+    steps = stats.norm.pdf(grid, grid[:, None], 0.2)
+    weights, _ = grid_smoother(grid, stats.norm.pdf(grid), steps, stats.norm.pdf(one) * given)
+    for drawn, own in zip(posterior.samples[..., 0].T, weights, strict=True):
+        assert_right(drawn, grid, own)
