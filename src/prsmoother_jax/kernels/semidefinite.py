@@ -1,50 +1,30 @@
 """The Cholesky factor of a covariance that may be singular.
 
-Where the earlier entries determine an entry, its pivot is zero and so is its whole column. So the
-factor stays a lower triangle, and its diagonal says which entries have noise of their own.
+Elimination past a pivot near zero is unstable, so the correlations first get a jitter as small as
+their rounding. A column that holds nothing but that jitter is then dropped. So the factor stays a
+lower triangle, and its diagonal says which entries have noise of their own.
 """
 
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.kernels.small import TINY_SIZE
+from prsmoother_jax.kernels.small import cholesky
 
-_ROUNDED = 1e-3  # Of a correlation: what a matrix that has been through float32 may leave over.
+_JITTERS = 30  # The largest square in a column that is dropped, in units of the jitter.
+_SKEW = 1e-4  # Between a correlation and its mirror image.
 
 
 def semidefinite_root(matrix: jax.Array) -> jax.Array:
     """A lower triangle L (n, n) with L L^T = `matrix`, or NaN if that is no covariance."""
-    variances = jnp.diag(matrix)
+    size, variances = len(matrix), jnp.diag(matrix)
     deviations = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
     correlation = matrix / deviations / deviations[:, None]  # So that units do not matter.
-    if len(matrix) <= TINY_SIZE:
-        return deviations[:, None] * _eliminated(correlation)
-    pivots = jnp.diag(jnp.linalg.cholesky(jax.lax.stop_gradient(correlation))) ** 2
-    definite = jnp.all(pivots > _least_pivot(matrix))
-    definite &= jnp.abs(correlation - correlation.T).max() < _ROUNDED
-    root = jax.lax.cond(definite, jnp.linalg.cholesky, _eliminated, correlation)
-    return deviations[:, None] * root
-
-
-def _least_pivot(matrix: jax.Array) -> float:
-    return float(jnp.finfo(matrix.dtype).eps) ** 0.75
-
-
-def _eliminated(correlation: jax.Array) -> jax.Array:
-    size, least = len(correlation), _least_pivot(correlation)
-
-    def eliminate(rest: jax.Array, k: jax.Array | int) -> tuple[jax.Array, jax.Array]:
-        own = rest[k, k] > least
-        column = rest[:, k] * jax.lax.rsqrt(jnp.where(own, rest[k, k], 1.0))
-        column = jnp.where(own & (jnp.arange(size) >= k), column, 0.0)
-        return rest - jnp.outer(column, column), column
-
-    if size > TINY_SIZE:
-        rest, columns = jax.lax.scan(eliminate, correlation, jnp.arange(size))
-    else:
-        rest, each = correlation, []
-        for k in range(size):
-            rest, column = eliminate(rest, k)
-            each.append(column)
-        columns = jnp.stack(each)
-    return jnp.where(jnp.abs(rest).max() < _ROUNDED + 2 * least**0.5, columns.T, jnp.nan)
+    jitter = (size + 2) * jnp.finfo(jnp.float32).eps
+    if matrix.dtype == jnp.float64:  # It may still have been through float32.
+        fine = 4 * size * jnp.finfo(jnp.float64).eps
+        trial = cholesky(jax.lax.stop_gradient(correlation) + fine * jnp.eye(size))
+        jitter = jnp.where(jnp.isfinite(trial).all(), fine, jitter)
+    root = cholesky(correlation + jitter * jnp.eye(size))
+    valid = jnp.isfinite(root).all() & (jnp.abs(correlation - correlation.T).max() < _SKEW)
+    own = jnp.max(root**2, 0) > _JITTERS * jitter
+    return jnp.where(valid, deviations[:, None] * root * own, jnp.nan)
