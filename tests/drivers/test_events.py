@@ -145,7 +145,7 @@ def test_every_route_stands_still_between_replicates(continuous, route):
 def test_updates_forecasts_and_pure_functions_take_them_too(continuous):
     model, (mean, std, evidence) = level(continuous), exact(TRIPLICATES)
     assert prs.log_evidence(model, TRIPLICATES) == pytest.approx(evidence, abs=0.01)
-    assert_right(prs.baselines.kalman_smoother(KEY, model, TRIPLICATES), mean, std)
+    assert_right(prs.baselines.rts_smoother(KEY, model, TRIPLICATES), mean, std)
     rows = [
         TRIPLICATES[a:b].reset_index(drop=True) for a, b in ((0, 10), (10, 11), (11, 14), (14, 17))
     ]

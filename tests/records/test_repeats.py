@@ -88,6 +88,13 @@ def test_row_order_decides_and_a_flagged_zero_is_no_reading(tmp_path, model, tex
     np.testing.assert_array_equal(read(model, csv(tmp_path, text)), wanted)
 
 
+def test_added_doses_follow_the_readings_at_their_times(tmp_path):
+    text = "ID,TIME,AMT,DV,MDV,ADDL,II 1,0.1,9,0,1,2,0.2 1,0.3,.,4,0,.,. 2,0,5,0,1,, 2,1,0,3,0,,"
+    wanted = [[0.1, NAN, 9], [0.3, 4, 0], [0.3, NAN, 9], [0.5, NAN, 9]]
+    np.testing.assert_array_equal(read(FLOWING, csv(tmp_path, text)), wanted)
+    assert len(read(FLOWING, csv(tmp_path, text), record=1)) == 2
+
+
 def test_a_long_table_keeps_a_dose_between_its_readings(tmp_path):
     text = (
         "id,time,what,dv,amt,evid 1,0,b,1,,0 1,0,,0,9,1 1,0,a,2,,0 1,0,b,3,,0 2,0,a,5,,0 2,1,b,6,,0"

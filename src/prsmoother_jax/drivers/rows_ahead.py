@@ -126,7 +126,7 @@ def _last_inputs(model: Model, labels: Labels, steps: int) -> np.ndarray:
     if labels.source is not None and not labels.first_step and same:
         rows = as_given(labels.source, "inputs")
         if rows.shape[-2] == steps and rows.shape[-1] >= len(model.inputs):
-            return rows[..., -1, :]
+            return rows[..., -1, : len(model.inputs)]
     return np.full(len(model.inputs), np.nan)
 
 

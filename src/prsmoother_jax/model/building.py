@@ -70,7 +70,7 @@ def build(model: Description) -> None:
     _settle_positive(model)
     settle_events(model)
     _settle_positions(model)
-    assign(model, step=as_step(model.step, model.inputs))
+    assign(model, step=as_step(model.step, () if model.events else model.inputs))
     _settle_process_noise(model)
     _check_chance(model)
     _settle_observation_noise(model)

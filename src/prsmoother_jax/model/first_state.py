@@ -16,6 +16,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree, blank, depends_on, is_concrete, replace
 from prsmoother_jax.model.description import Description
+from prsmoother_jax.model.events import without_events
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.scaled import Gaussian
 from prsmoother_jax.model.parameters import float_type, of_record, resolve
@@ -171,6 +172,7 @@ def started_prior(model: Any, inputs: jax.Array) -> Prior:
 
 def _stationary_law(model: Any, inputs: jax.Array, own: np.ndarray) -> tuple[jax.Array, jax.Array]:
     """The mean and covariance of the `own` entries."""
+    inputs = without_events(model, inputs)  # The first row's dose is not given at every step.
     known, state = model.columns.split(inputs), jnp.zeros(model.state_shape)
     # A step of any length has the same law, as long as it has a length.
     span = jnp.where(known.span > 0, known.span, 1.0)

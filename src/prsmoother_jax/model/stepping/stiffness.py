@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.execution import is_concrete, jit, replace
+from prsmoother_jax.model.events import eventful
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.parameters import float_type, learned_leaves, resolve, with_values
 from prsmoother_jax.model.stepping.clock import with_step
@@ -110,7 +111,7 @@ def with_solver_along(model: Model, rows: np.ndarray, paths: np.ndarray, draws: 
 
 def with_solver_for_priors(model: Model, rows: np.ndarray, draws: Draws) -> Model:
     """The implicit model, if many of the priors' `draws` are very stiff from the first state on."""
-    longest = rows[[np.argmax(model.columns.split(rows).span.sum(1))]]
+    longest = eventful(model, rows[[np.argmax(model.columns.split(rows).span.sum(1))]], rows)
     values = {name: _few(own) for name, own in draws.items()}
     needed = _survey(model, longest, None, 0, values)
     return implicit(model) if np.mean(needed > _EXTREME) >= 0.2 else model
@@ -193,7 +194,8 @@ def _paths(
 
         def advance(state: jax.Array, row: _Block) -> tuple[jax.Array, jax.Array]:
             state = jnp.where(given, row.visited, state)
-            known, context = model.columns.split(row.inputs), own.context(state, row.inputs)
+            known = model.columns.split(row.inputs)
+            context = own.context(own.after_events(state, row.inputs), row.inputs)
             rate = step.fastest_rate(resolve(context.params), context.state, known.inputs)
             span = known.span[0] if model.continuous else step.interval
             running = with_substeps(own, row.substeps)

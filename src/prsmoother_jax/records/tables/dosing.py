@@ -7,12 +7,13 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records import names as naming
 from prsmoother_jax.records.forms import Column, Notes, names_of
+from prsmoother_jax.records.limits import check_table_size
 from prsmoother_jax.records.options import ReadOptions, Wanted
 
 _FLAGS = ("mdv", "evid")
 # What a cell other than zero asks for, and how to say that instead.
 _UNSUPPORTED = {
-    "addl": "more doses; give each a row of its own",
+    "addl": "more doses, which need an II and times that are numbers; give each a row",
     "ss": "a steady state; give the earlier doses rows of their own",
     "rate": "an infusion; let events switch a rate that is part of the state",
 }
@@ -25,7 +26,69 @@ def named(columns: list[Column], name: str) -> Column | None:
 
 def is_set(column: Column, options: ReadOptions) -> np.ndarray:
     """Where (row,) a cell is neither blank nor zero."""
-    return np.nan_to_num(column.numbers(options.missing)[0]) != 0
+    return _numbers(column, options) != 0
+
+
+def _numbers(column: Column, options: ReadOptions) -> np.ndarray:
+    return np.nan_to_num(column.numbers(options.missing)[0])
+
+
+def with_added_doses(
+    columns: list[Column], labels: Column | None, wanted: Wanted, options: ReadOptions
+) -> tuple[list[Column], Column | None]:
+    """Timed `columns` and a long table's `labels`, with a row for each dose that `ADDL` adds.
+
+    They come `II` apart, and after any other rows at their times.
+    """
+    count, gap = named(columns, "addl"), named(columns, "ii")
+    if not (wanted.events and count and gap) or naming.found_among(wanted.names, [count.name]):
+        return columns, labels
+    times, (counts, gaps) = np.asarray(count.times), (_numbers(c, options) for c in (count, gap))
+    if times.dtype.kind not in "iuf":
+        return columns, labels
+    if (bad := (counts < 0) | (counts % 1 != 0) | ((counts > 0) & (gaps <= 0))).any():
+        raise InputError(
+            f"{count.place(int(np.argmax(bad)))}: {count.name!r} must be a whole number of doses, "
+            f"with an interval above zero in {gap.name!r}"
+        )
+    check_table_size(int(len(times) + counts.sum()), 0, len(columns))
+    dosed = np.arange(len(times)).repeat(counts.astype(int))
+    turns = 1 + np.arange(len(dosed)) - np.searchsorted(dosed, dosed)
+    rows = np.append(np.arange(len(times)), dosed)
+    added = np.arange(len(rows)) >= len(times)
+    timed = np.append(times, _rounded(times[dosed] + turns * gaps[dosed]))
+    known = naming.found_among([*wanted.inputs, *wanted.events], names_of(columns))
+    _check_steady([columns[at] for at in known], counts > 0, wanted, options)
+
+    def longer(at: int, column: Column) -> Column:
+        column = dataclasses.replace(column.take(rows), times=timed)
+        repeats = (at in known or not wanted.senses) and naming.words(column.name) != "evid"
+        return column if repeats else _blanked(column, added)
+
+    kept = [longer(at, column) for at, column in enumerate(columns) if column is not count]
+    return kept, labels and labels.take(rows)
+
+
+def _rounded(times: np.ndarray) -> np.ndarray:
+    """So that 0.1 + 0.2 meets a reading at 0.3."""
+    return np.array([float(f"{time:.14g}") for time in times])
+
+
+def _check_steady(
+    inputs: list[Column], adding: np.ndarray, wanted: Wanted, options: ReadOptions
+) -> None:
+    """An added dose copies its row, which would undo the later changes of a covariate."""
+    import pandas as pd
+
+    events = [inputs[at] for at in naming.found_among(wanted.events, names_of(inputs))]
+    plain = ~np.any([is_set(column, options) for column in events], 0)
+    for column in (c for c in inputs if adding.any() and c not in events):
+        rows = pd.DataFrame({"id": column.owners, "value": _numbers(column, options)})[plain]
+        if (rows.groupby("id", dropna=False)["value"].nunique() > 1).any():
+            raise InputError(
+                f"the input {column.name!r} changes over time, so it is not known at the doses "
+                "that ADDL adds; give each dose a row"
+            )
 
 
 def without_unread(

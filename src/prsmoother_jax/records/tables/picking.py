@@ -222,6 +222,7 @@ def _timed(
     columns = _without(columns, [*clock.columns, *filter(None, [labels])])
     columns = [dataclasses.replace(column, **clock.timing) for column in columns]
     dosing.check_resets(columns, groups, options)
+    columns, labels = dosing.with_added_doses(columns, labels, wanted, options)
     columns = dosing.without_unread(columns, wanted, options, notes)
     return unstack(labels, columns, wanted, options, notes) if labels else columns
 
