@@ -27,6 +27,7 @@ _UNSERVED: dict[str, tuple[Demand, ...]] = {
     "gauss_newton": (),
     "tempered": (Demand.EXACT, Demand.DIFFUSE),
     "particles": (Demand.EXACT, Demand.DIFFUSE),
+    "mcmc": (Demand.EXACT, Demand.DIFFUSE),
 }
 _AT_START = "at the values that the parameters start from"
 
@@ -47,9 +48,11 @@ def serving(problem: Problem, routes: Sequence[str], asked: bool) -> tuple[str, 
     model = problem.model
     check_form(model, problem.linear, "assimilate")
     made = {demand for demand in Demand if demand.holds(model)}
-    if kept := tuple(name for name in routes if not made & set(_UNSERVED.get(name, Demand))):
+    by_kalman = {"mcmc": ()} if problem.linear and model.noisy else {}
+    unserved = _UNSERVED | by_kalman
+    if kept := tuple(name for name in routes if not made & set(unserved.get(name, Demand))):
         return kept
-    if asked or not problem.differentiable:
+    if asked or model.non_gaussian_dynamics or not problem.differentiable:
         refuse_demands(model, f"the route {routes[0]}", _UNSERVED.get(routes[0], Demand))
     return ("gauss_newton",)
 

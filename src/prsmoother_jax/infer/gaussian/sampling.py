@@ -96,6 +96,8 @@ def gaussian_draws(
 
     Chaos would carry a rollout far from the readings, however near the mode it started.
     """
+    if Demand.EXACT.holds(model):  # It is linear, so the two are the same.
+        return importance_draws(model, window, path, floor, seed, pairs)
     draws = standard_normal(jax.random.key(seed), (*path.shape, pairs))
     paths = tangent_linear_paths(riccati_pass(model, window, path, floor), draws)
     states = model.admissible(paths.reshape(2 * pairs, -1, *model.state_shape))

@@ -202,7 +202,7 @@ def _paths(
             following = running.transition(state, row.inputs).apply(row.shock)
             return following, jnp.where(jnp.isfinite(following).all(), span * rate, jnp.inf)
 
-        first = own.of_record(block.inputs[0]).prior.colour(state)
+        first = own.of_record(block.inputs[0]).started(block.inputs[0]).prior.colour(state)
         return jax.lax.scan(advance, jnp.where(fresh, first, state), block)
 
     states, rates = jax.vmap(path, (0, 0, _Block(None, None, 1, 1)), (0, 1))(values, states, block)
