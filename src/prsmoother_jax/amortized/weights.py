@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from prsmoother_jax.amortized.smoother import Smoother
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.execution import PyTree, replace
-from prsmoother_jax.model import Model, parameters
+from prsmoother_jax.model import Model, log_prior as log_prior_of, parameters
 
 Subject = TypeVar("Subject", Model, Smoother)
 
@@ -37,15 +38,21 @@ def rebuilt(smoother: Smoother, weights: PyTree) -> Smoother:
     return replace(smoother, model=model, weights=weights["networks"])
 
 
-def log_prior(subject: Model | Smoother) -> jax.Array:
+def log_prior(subject: Model | Smoother, *, inputs: Any = None) -> jax.Array:
     """The log-density () of the learned values under their priors, as `trainable` represents them.
 
     It includes the Jacobian of each bound, so `log_evidence + log_prior` is the density that a
     sampler of those weights needs, up to a constant. A value with no prior adds nothing, unless it
-    has two bounds, between which it is uniform.
+    has two bounds, between which it is uniform. A prior that reads a record's covariates needs
+    `inputs`: the first row (len(model.inputs),), or one for each record that has values of its own.
     """
     model = _model_of(subject)
-    return parameters.log_prior(model, parameters.free_values(model))
+    if inputs is not None:
+        inputs = jnp.atleast_2d(jnp.asarray(inputs, float))
+        records = max((v.records for v in parameters.learned_leaves(model).values()), default=0)
+        if inputs.shape != (shape := (records or 1, len(model.inputs))):
+            raise InputError(f"the records' first inputs have shape {inputs.shape}, not {shape}")
+    return log_prior_of(model, parameters.free_values(model), inputs)
 
 
 def _model_of(subject: Model | Smoother) -> Model:

@@ -20,6 +20,7 @@ from prsmoother_jax.model import (
     free_values,
     noise_parts,
     refuse_demands,
+    refuse_dependent,
     require_gaussian_steps,
     rounding_doubts,
     with_sound_integrator,
@@ -147,6 +148,7 @@ def estimated_values(model: Model, estimate: bool) -> dict[str, jax.Array]:
     """The learned `params` and bias, unconstrained. Noise levels have no useful joint mode."""
     if not estimate:
         return {}
+    refuse_dependent(model, "estimate=True")
     free = {
         k: v for k, v in free_values(model).items() if k.partition(".")[0] in ("params", "bias")
     }

@@ -76,6 +76,7 @@ def render_result_report(name: str, result: xr.Dataset) -> str:
         "<h2>Route and checks</h2>",
         _table(["name", "value"], facts),
         "<h2>Parameters</h2>",
+        *(f"<p>{html.escape(text)}</p>" for text in tables.remarks(result)),
     ]
     if blocks := tables.parameter_summary(result, 0.9):
         frame = pd.concat(blocks)

@@ -15,6 +15,7 @@ from prsmoother_jax.drivers.solvers import for_posterior_draws, for_search, is_s
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
 from prsmoother_jax.infer import (
+    NEED_FIXED_PRIORS,
     ROUTES,
     Belief,
     Description,
@@ -23,6 +24,7 @@ from prsmoother_jax.infer import (
     Result,
     Space,
     explained,
+    identifiability,
     plan,
     serving,
     solve,
@@ -35,6 +37,7 @@ from prsmoother_jax.model import (
     learned_leaves,
     model_in_double,
     narrowing_doubts,
+    refuse_dependent,
     require_gaussian_steps,
     result_type,
     with_sound_integrator,
@@ -45,7 +48,7 @@ from prsmoother_jax.results import Posterior, labelled
 from prsmoother_jax.systems import require_adjoint, tallied
 
 _DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 128, 2**25
-_GRADIENT_FREE = ("ensemble", "tempered", "particles", "mcmc")
+_GRADIENT_FREE = ("ensemble", "tempered", "particles", "mcmc", "hierarchical")
 
 
 @overload
@@ -92,8 +95,8 @@ def assimilate(
         observations: As for `fit`.
         inputs: As for `fit`.
         num_samples: By default 1,000, or fewer for a large problem.
-        route: "tempered", "gauss_newton", "particles", "perturbed", "ensemble", "networks" or
-            "mcmc", to try no other.
+        route: "tempered", "gauss_newton", "particles", "perturbed", "ensemble", "networks",
+            "hierarchical" or "mcmc", to try no other.
         progress: Show progress on standard error.
 
     Raises:
@@ -114,7 +117,7 @@ def assimilate(
             wide, double = model_in_double(own), float_type() == np.float64
             networks = functools.partial(_by_networks, own, split, progress, double)
             with jax.enable_x64():
-                space, asked = Space(learned_leaves(wide)), num_samples or 0
+                space, asked = Space.of(wide, split), num_samples or 0
                 problem = Problem.of(wide, split, space, draws, generator, say=say, asked=asked)
                 routes = (route,) if route else plan(Description.of(problem))
                 routes, methods = (
@@ -146,6 +149,8 @@ def _check_arguments(model: Any, route: str | None, num_samples: int | None) -> 
         raise InputError(f"the route must be one of {', '.join(names)}, not {route!r}")
     if route not in (None, "particles", "mcmc"):
         require_gaussian_steps(model, f"the route {route}")
+    if route in NEED_FIXED_PRIORS:
+        refuse_dependent(model, f"the route {route}", "leave out route=")
     if route not in (None, *_GRADIENT_FREE):
         require_adjoint(model, f"the route {route}")
     if num_samples is not None:
@@ -258,15 +263,19 @@ def posteriors_of(
             for part in (mean_, std_, paths[chosen])
         )
 
+    notes = () if result.doubts else identifiability(space, result.points)
+    drawn = {name: draws[chosen].astype(kind) for name, draws in parameters.items()}
+
     def posterior(arrays: Any, source: Observations, record: int) -> Posterior:
         found = Posterior(
             *arrays,
             ok=not outcome.warnings,
-            parameters={name: draws[chosen].astype(kind) for name, draws in parameters.items()},
+            parameters=dict(drawn),
             route=outcome.route,
             log_evidence=evidence,
             checks={name: float(value) for name, value in result.checks.items()},
             warnings=outcome.warnings,
+            notes=notes,
         )
         return labelled(found, model, source, record)
 

@@ -32,7 +32,7 @@ from prsmoother_jax.drivers.recalibrating import check_by_bootstrap, with_findin
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, is_lead_host, key_seed, replace, wait_for_hosts
 from prsmoother_jax.infer import IntervalMethod, plan_intervals
-from prsmoother_jax.model import Model, refuse_demands, rounding_doubts
+from prsmoother_jax.model import Model, refuse_demands, refuse_dependent, rounding_doubts
 from prsmoother_jax.records import Expected, as_observations, for_training
 from prsmoother_jax.storage import Checkpoints, runs
 from prsmoother_jax.systems import require_adjoint
@@ -160,6 +160,7 @@ def set_up(
     _check_types(model, network, training)
     require_adjoint(model, "fit")
     refuse_demands(model, "fit")
+    refuse_dependent(model, "fit")
     options = requested = training or Training()
     source = as_observations(Expected.of(model), observations, inputs)
     model = model_for(model, source)

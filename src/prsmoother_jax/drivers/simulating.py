@@ -34,7 +34,7 @@ def simulate(
     `inputs` is (num_windows, length, len(model.inputs)), or a table as for `rollout`, which all
     windows share. A model in continuous time needs `times` (length,), and one with error bars
     needs `errors` (length, sensors). Returns states (num_windows, length, *state) and observations
-    (num_windows, length, *observation).
+    (num_windows, length, *observation). Each window draws its own pooled values from their prior.
     """
     check_count("num_windows", num_windows)
     inputs, times = _plain(model, inputs, times, (num_windows, length), sensing=True)

@@ -28,7 +28,7 @@ def for_search(model: Model, records: list[tuple[np.ndarray, np.ndarray]]) -> Mo
     if not (may_switch(model) and any(leaf.has_prior for leaf in leaves.values())):
         return model
     with jax.enable_x64():
-        space = Space(in_double(leaves))
+        space = Space.of(in_double(model), records)
         draws = space.values(space.draw(np.random.default_rng(0), _DRAWS))
     return with_solver_for_priors(model, np.concatenate([rows for _, rows in records]), draws)
 

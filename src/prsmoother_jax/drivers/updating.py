@@ -31,6 +31,7 @@ from prsmoother_jax.model import (
     learned_leaves,
     model_in_double,
     refuse_demands,
+    refuse_dependent,
     with_solver_for,
     with_values,
 )
@@ -125,6 +126,7 @@ def update(
 def _checked(model: Any, posterior: Any, num_samples: int | None) -> list[Posterior]:
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Model, not a {type(model).__name__}")
+    refuse_dependent(model, "update", "assimilate the whole of each record again")
     if num_samples is not None:
         check_count("num_samples", num_samples)
     pasts = list(posterior) if isinstance(posterior, list | tuple) else [posterior]

@@ -18,8 +18,10 @@ from .parameters.estimation import (
     estimate_by_scoring as estimate_by_scoring,
     laplace_microseconds as laplace_microseconds,
 )
+from .parameters.identifiability import identifiability as identifiability
 from .parameters.newton import newton_step as newton_step, standard_errors as standard_errors
 from .planner import (
+    NEED_FIXED_PRIORS as NEED_FIXED_PRIORS,
     Description as Description,
     plan as plan,
     plan_intervals as plan_intervals,

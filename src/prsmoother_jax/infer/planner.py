@@ -34,6 +34,7 @@ _TEMPERED_UNKNOWNS = 40  # Beyond which a random walk mixes too slowly.
 _SHORT_ROLLOUT = 600  # Substeps, up to which tempering is quicker than compiling Gauss-Newton.
 _KINKED_ROLLOUT = 10_000  # And up to which it goes first if thresholds would stall Gauss-Newton.
 _CHAIN_PARAMETERS = 20  # Beyond which chains cannot afford a filter for each of their steps.
+_JOINT_OWN_PARAMETERS = 24  # Of all records, beyond which each record's are best drawn apart.
 _IMPORTANCE_LATENTS = 32  # Beyond which importance weights collapse.
 # Laplace's method finishes a fit unasked if it takes under ten minutes.
 _LAPLACE_PARAMETERS, _LAPLACE_MICROSECONDS = 1000, 6e8
@@ -44,6 +45,9 @@ _DRAWS_EACH = 20  # For each unknown, for a covariance that is good to a few ten
 # Reading a record again may take a second or two, or a minute if its draws are too few to serve.
 _REPLAY_PRODUCTS, _STEP_OVERHEAD = 4e9, 2000
 _PARTICLE_STATES, _PARTICLE_PARAMETERS = 12, 24  # Beyond which a kernel is all but one Gaussian.
+
+# A joint mode lies in the neck of a funnel, and an ensemble is drawn from each prior alone.
+NEED_FIXED_PRIORS = ("gauss_newton", "perturbed", "ensemble", "networks")
 
 
 class Description(NamedTuple):
@@ -64,6 +68,8 @@ class Description(NamedTuple):
     per_record: bool  # Whether any parameter differs by record.
     gaussian_steps: bool = True  # Whether a step is a forecast plus Gaussian noise, if any.
     thresholds: bool = False  # Whether a step without noise compares or clips the state.
+    own_parameters: int = 0  # How many of the parameters differ by record.
+    dependent: bool = False  # Whether any has a prior that is a function of others.
 
     @classmethod
     def of(cls, problem: Problem) -> "Description":
@@ -84,6 +90,8 @@ class Description(NamedTuple):
             per_record=bool(model.columns.record),
             gaussian_steps=not model.non_gaussian_dynamics,
             thresholds=not (model.noisy or problem.linear) and has_thresholds(model),
+            own_parameters=int(problem.space.per_record.sum()),
+            dependent=bool(problem.space.dependent.any()),
         )
 
     @property
@@ -113,6 +121,18 @@ class Description(NamedTuple):
 
 def plan(problem: Description) -> tuple[str, ...]:
     """The routes of `assimilate` that could serve, cheapest first."""
+    routes = _joint_plan(problem)
+    if not problem.gaussian_steps:
+        return routes
+    if problem.dependent:
+        few = problem.own_parameters <= _JOINT_OWN_PARAMETERS
+        return "hierarchical", *(name for name in routes if few and name not in NEED_FIXED_PRIORS)
+    many = problem.records > 1 and problem.own_parameters > _JOINT_OWN_PARAMETERS
+    return ("hierarchical", *routes) if many and problem.dense else routes
+
+
+def _joint_plan(problem: Description) -> tuple[str, ...]:
+    """The routes that move all the parameters together."""
     last_resort = ("mcmc",) if problem.suits_chains else ()
     if not problem.gaussian_steps:
         return "particles", *last_resort

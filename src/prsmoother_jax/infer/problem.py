@@ -14,7 +14,7 @@ from prsmoother_jax.execution import PyTree, map_rows
 from prsmoother_jax.infer.linearity import has_adjoint, is_linear
 from prsmoother_jax.infer.padding import pad_rows, padded, shared_length
 from prsmoother_jax.infer.space import Space, at_point
-from prsmoother_jax.model import Model, Window
+from prsmoother_jax.model import Model, Window, chosen_record
 from prsmoother_jax.systems import calls_host
 
 _HOST_SUBSTEPS = 500  # Compiled ones, for the price of one call of a simulator outside JAX.
@@ -153,11 +153,16 @@ class Problem:
         def rows(array: Any) -> _Rows:
             return _Rows(np.broadcast_to(array, leading + np.shape(array)[2:]), numbers, records)
 
-        shared = (self.model, self.windows)
+        model, columns = self.model, np.arange(points.shape[1])
+        whole = getattr(function, "wants_gradient", False)
+        if points.size and len(self.space.record_columns) > 1 and not whole:
+            # Each record gets its own values alone, or the cost would go as their number squared.
+            own = model.columns.split(self.windows.inputs[:, 0]).record[records, 0].astype(int)
+            model, columns = chosen_record(model, 0), self.space.record_columns[own]
         found = map_rows(
             _call,
-            shared,
-            (points[numbers], records, tuple(map(rows, arrays))),
+            (model, self.windows),
+            (points[numbers[:, None], columns], records, tuple(map(rows, arrays))),
             function,
             options,
             width=width,

@@ -12,6 +12,7 @@ from prsmoother_jax.infer.checks import implied_noise, replicates_pass
 from prsmoother_jax.infer.problem import Hints, Method, Problem, Result, RouteFailed, Status
 from prsmoother_jax.infer.routes.ensemble import ensemble
 from prsmoother_jax.infer.routes.gauss_newton import gauss_newton
+from prsmoother_jax.infer.routes.hierarchical import hierarchical
 from prsmoother_jax.infer.routes.mcmc import mcmc
 from prsmoother_jax.infer.routes.particles import particles
 from prsmoother_jax.infer.routes.perturbed import perturbed
@@ -25,6 +26,7 @@ ROUTES: Mapping[str, Method] = {
     "perturbed": perturbed,
     "ensemble": ensemble,
     "mcmc": mcmc,
+    "hierarchical": hierarchical,
 }
 _MOST_REPLICATED = 2**22  # Entries of a matrix at every step, for solving many times over.
 _ADVICE = (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import map_rows, replace
+from prsmoother_jax.execution import PyTree, map_rows, replace
 from prsmoother_jax.model import (
     Learned,
     Model,
+    draw_dependent,
     draw_shaped,
+    joint_log_prior,
     learned_leaves,
-    log_prior,
     with_free_values,
 )
 
@@ -57,6 +59,22 @@ class Space:
     """Points are (k,), and a batch of them is (n, k)."""
 
     leaves: dict[str, Learned]
+    # What priors that are functions may read.
+    params: PyTree = None
+    covariates: np.ndarray | None = None  # (record, inputs)
+
+    @classmethod
+    def of(cls, model: Model, records: Sequence[Any]) -> "Space":
+        """That of all the model's learned values, for `records` of (readings, inputs, ...)."""
+        leaves = learned_leaves(model)
+        if not any(leaf.dependent for leaf in leaves.values()):
+            return cls(leaves)
+        covariates = [record[1][0, : len(model.inputs)] for record in records]
+        return cls(leaves, model.params, np.array(covariates, float))
+
+    @property
+    def _priors(self) -> PyTree:
+        return self.leaves, self.params, self.covariates
 
     def _joined(self, entries: Any) -> np.ndarray:
         parts = [
@@ -97,6 +115,28 @@ class Space:
         ]
 
     @property
+    def dependent(self) -> np.ndarray:
+        """Which entries (k,) have a prior that is a function of other values."""
+        return self._joined(lambda leaf: leaf.dependent) > 0
+
+    @property
+    def per_record(self) -> np.ndarray:
+        """Which entries (k,) belong to one record alone."""
+        return self._joined(lambda leaf: leaf.per_record) > 0
+
+    @functools.cached_property
+    def record_columns(self) -> np.ndarray:
+        """The entries (record or 1, m) of a point that make up that of each record's own model."""
+        records = max((leaf.records for leaf in self.leaves.values()), default=0) or 1
+        parts = [
+            own.reshape(records, -1)
+            if self.leaves[name].records
+            else np.tile(own.ravel(), (records, 1))
+            for name, own in split_point(self.leaves, np.arange(self.size)).items()
+        ]
+        return np.concatenate([np.zeros((records, 0), int), *parts], 1)
+
+    @property
     def unheld(self) -> np.ndarray:
         """Which entries (k,) have neither a prior nor a bound."""
         return self._flat & ~self._fenced
@@ -108,14 +148,16 @@ class Space:
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """(n,), up to the share of the priors that their bounds cut off."""
         own = (
-            0.0 if self._flat.all() else map_rows(_log_prior, self.leaves, (points,), width=_WIDTH)
+            0.0 if self._flat.all() else map_rows(_log_prior, self._priors, (points,), width=_WIDTH)
         )
         return own - 0.5 * np.sum(self.overreach(points) ** 2, 1)
 
     def prior_gradients(self, points: np.ndarray) -> np.ndarray:
         """(n, k) of `log_prior`."""
         own = (
-            0.0 if self._flat.all() else map_rows(_prior_gradient, self.leaves, (points,), width=64)
+            0.0
+            if self._flat.all()
+            else map_rows(_prior_gradient, self._priors, (points,), width=64)
         )
         return own - np.sign(points - self.centre) * self.overreach(points)
 
@@ -133,7 +175,17 @@ class Space:
             if self.leaves[name].has_prior:  # Without a distribution, it is uniform in its bounds.
                 uniform = generator.logistic(size=(count, column.size))
                 points[:, column.ravel()] = drawn.get(name, uniform)
-        return points
+        return self.redraw_dependent(generator, points)
+
+    def redraw_dependent(
+        self, generator: np.random.Generator, points: np.ndarray, held: tuple[str, ...] = ()
+    ) -> np.ndarray:
+        """With each value whose prior reads others drawn given those, unless it is `held`."""
+        names = tuple(k for k, v in self.leaves.items() if v.dependent and k not in held)
+        if not names:
+            return points
+        rows = (points, generator.integers(2**31, size=len(points)))
+        return map_rows(_redrawn, self._priors, rows, names, width=16)
 
     def log_mass(self, generator: np.random.Generator) -> float:
         """Of the priors, inside their bounds."""
@@ -145,7 +197,7 @@ class Space:
         self, generator: np.random.Generator, count: int
     ) -> tuple[dict[str, np.ndarray], float]:
         """Draws (count, entries) by rejection, and the logarithm of the share that is kept."""
-        leaves = {name: leaf for name, leaf in self.leaves.items() if leaf.prior is not None}
+        leaves = {k: v for k, v in self.leaves.items() if v.prior is not None and not v.dependent}
         drawn: dict[str, np.ndarray] = {}
         log_mass = 0.0
         for tries in (2 * count, 32 * count + 2**16) if leaves else ():
@@ -201,12 +253,22 @@ def _values(leaves: dict[str, Learned], point: jax.Array) -> dict[str, jax.Array
     return {name: leaves[name].from_free(free) for name, free in split_point(leaves, point).items()}
 
 
-def _log_prior(leaves: dict[str, Learned], point: jax.Array) -> jax.Array:
-    return log_prior(leaves, split_point(leaves, point))
+def _log_prior(priors: PyTree, point: jax.Array) -> jax.Array:
+    leaves, params, covariates = priors
+    return joint_log_prior(leaves, params, split_point(leaves, point), covariates)
 
 
-def _prior_gradient(leaves: dict[str, Learned], point: jax.Array) -> jax.Array:
-    return jax.grad(_log_prior, 1)(leaves, point)
+def _prior_gradient(priors: PyTree, point: jax.Array) -> jax.Array:
+    return jax.grad(_log_prior, 1)(priors, point)
+
+
+def _redrawn(priors: PyTree, point: jax.Array, seed: jax.Array, names: tuple[str, ...]) -> Any:
+    leaves, params, covariates = priors
+    held = {name: value for name, value in _values(leaves, point).items() if name not in names}
+    drawn = draw_dependent(jax.random.key(seed), leaves, params, held, covariates)
+    free = split_point(leaves, point)
+    free |= {name: replace(leaves[name], value=drawn[name]).to_free() for name in names}
+    return jnp.concatenate([part.ravel() for part in free.values()])
 
 
 def _draw_free(leaves: dict[str, Learned], seed: jax.Array) -> dict[str, jax.Array]:

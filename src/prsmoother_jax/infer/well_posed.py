@@ -25,6 +25,7 @@ from prsmoother_jax.model import (
 # What each route cannot serve. One that is not listed serves none of the demands.
 _UNSERVED: dict[str, tuple[Demand, ...]] = {
     "gauss_newton": (),
+    "hierarchical": (),
     "tempered": (Demand.EXACT, Demand.DIFFUSE),
     "particles": (Demand.EXACT, Demand.DIFFUSE),
     "mcmc": (Demand.EXACT, Demand.DIFFUSE),

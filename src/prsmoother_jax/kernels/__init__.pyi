@@ -10,6 +10,7 @@ from .adaptive_multiple_importance_sampling import (
     adaptive_importance as adaptive_importance,
     approach as approach,
 )
+from .chain_diagnostics import r_hat_and_ess as r_hat_and_ess
 from .information_filter import RICCATI as RICCATI, SQUARE_ROOT as SQUARE_ROOT, Form as Form
 from .local_ensemble import (
     HALF_WIDTH as HALF_WIDTH,

@@ -22,6 +22,13 @@ from .first_state import (
     stationary_entries as stationary_entries,
     with_stand_ins as with_stand_ins,
 )
+from .hierarchy import (
+    draw_dependent as draw_dependent,
+    joint_log_prior as joint_log_prior,
+    log_prior as log_prior,
+    parents_first as parents_first,
+    refuse_dependent as refuse_dependent,
+)
 from .linearize import (
     linear_misfit as linear_misfit,
     linear_step as linear_step,
@@ -66,7 +73,6 @@ from .parameters import (
     is_learned as is_learned,
     learn as learn,
     learned_leaves as learned_leaves,
-    log_prior as log_prior,
     resolve as resolve,
     with_free_values as with_free_values,
     with_values as with_values,

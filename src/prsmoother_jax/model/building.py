@@ -30,6 +30,7 @@ from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.events import run_events, settle_events
 from prsmoother_jax.model.first_state import check_stationary, traced_prior
+from prsmoother_jax.model.hierarchy import with_settled_priors
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.composed import BySensor, as_noise, named_parts, noise_parts
 from prsmoother_jax.model.noise.custom import Custom
@@ -75,6 +76,7 @@ def build(model: Description) -> None:
     _check_chance(model)
     _settle_observation_noise(model)
     _settle_error_bars(model)
+    assign(model, **vars(with_settled_priors(model)))
     _trace(model)
     _trace_events(model)
     _check_shapes(model)

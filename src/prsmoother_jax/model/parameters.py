@@ -21,6 +21,7 @@ from prsmoother_jax.execution import (
     static,
 )
 from prsmoother_jax.model.distributions.bounds import confine, log_slope, release
+from prsmoother_jax.model.distributions.dependent import DependentPrior, is_function
 from prsmoother_jax.model.distributions.foreign import (
     FieldDistribution,
     check_distribution,
@@ -75,6 +76,11 @@ class Learned:
         return self.prior is not None or all(np.isfinite(end).all() for end in self.bounds)
 
     @property
+    def dependent(self) -> bool:
+        """Whether its prior is a function of `params`, so that only `hierarchy` can evaluate it."""
+        return isinstance(self.prior, DependentPrior)
+
+    @property
     def _unit(self) -> np.ndarray:
         return np.where(np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1]), 1, self.scale)
 
@@ -126,6 +132,10 @@ class Learned:
         shape, form = self.free_shape[bool(self.records) :], jax.tree.structure(self.packed)
         return [part.astype(dtype) for part in free_gaussian(form, shape)]
 
+    def log_jacobian(self, free: jax.Array) -> jax.Array:
+        """Of `from_free`, summed over the entries."""
+        return jnp.sum(log_slope(free, *self.bounds) + np.log(self._unit))
+
     def log_prior(self, free: jax.Array) -> jax.Array:
         """The log-density of `free`, less the share that bounds cut off; 0 if it has no prior."""
         if not self.has_prior:
@@ -133,7 +143,7 @@ class Learned:
         if isinstance(self.prior, FieldDistribution):
             terms = self.prior.each("latent_log_prob", free * self.scale)
             return (jnp.sum(terms) + free.size * np.log(self.scale)).astype(free.dtype)
-        jacobian = jnp.sum(log_slope(free, *self.bounds) + np.log(self._unit))
+        jacobian = self.log_jacobian(free)
         if self.prior is None:
             widths = np.subtract(self.bounds[1], self.bounds[0])
             return jacobian - np.log(np.broadcast_to(widths, free.shape)).sum()
@@ -161,7 +171,9 @@ def learn(
             `value`, or 1 if that is zero. Not used if it has a bound.
         prior: A distribution, for each entry or for all. The value stays where it has density.
             A field may have `priors.Matern`, or `priors.Normal` with a covariance. With `positive`,
-            those two are the prior of its logarithm.
+            those two are the prior of its logarithm. A function `params -> distribution` makes it
+            depend on other values, which with `per_record` pools the records partially. It may
+            then take the record's first row of inputs as a second argument.
         bounds: (low, high), either of which may be None. They truncate the prior.
         per_record: Give each record a value of its own.
     """
@@ -214,7 +226,9 @@ def _learn_array(
     check_proper(prior)
     low, high = _given_bounds(bounds, value)
     density = None
-    if _is_gaussian_field(prior, positive or bounds is not None):
+    if is_function(prior):  # Its support is found when the model is built.
+        prior = DependentPrior(prior)
+    elif _is_gaussian_field(prior, positive or bounds is not None):
         prior = _field_distribution(prior, value, positive, bounds)
         density = frozen_density(prior, value.shape)
     elif prior is not None:
@@ -406,9 +420,3 @@ def with_free_values(tree: T, free: Mapping[str, Any]) -> T:
     """Set the named learned leaves from their unconstrained space."""
     nodes = learned_leaves(tree)
     return with_values(tree, {name: nodes[name].from_free(value) for name, value in free.items()})
-
-
-def log_prior(tree: PyTree, free: Mapping[str, jax.Array]) -> jax.Array:
-    """The log-density of the named unconstrained values. Those with no prior add nothing."""
-    nodes = learned_leaves(tree)
-    return sum((nodes[name].log_prior(value) for name, value in free.items()), jnp.zeros(()))

@@ -13,8 +13,9 @@ from prsmoother_jax.execution import is_concrete, jit
 from prsmoother_jax.fields import fill_land
 from prsmoother_jax.model.demands import Demand, refuse_demands
 from prsmoother_jax.model.events import without_events
+from prsmoother_jax.model.hierarchy import for_new_records
 from prsmoother_jax.model.model import Model
-from prsmoother_jax.model.parameters import float_type, for_records
+from prsmoother_jax.model.parameters import float_type
 from prsmoother_jax.model.precision.resolution import FLOAT32_CURES, rounding_doubts
 from prsmoother_jax.model.rollouts import random_rollout
 from prsmoother_jax.model.stepping.substeps import with_sound_integrator
@@ -93,9 +94,9 @@ def simulate(
     check_count("length", length)
     if model.start is None:
         refuse_demands(model, "simulate, without the model's start=,", [Demand.DIFFUSE])
-    model = for_records(model, num_windows)
     known = {"times": times, "errors": errors, "record": np.arange(num_windows)}
     inputs = as_inputs(model, inputs, (num_windows, length), **known)
+    model = for_new_records(key, model, num_windows, inputs[:, 0, : len(model.inputs)])
     model = with_sound_integrator(model, inputs)
     simulation = _simulate(jax.random.split(key, num_windows), model, inputs)
     if is_concrete(simulation):

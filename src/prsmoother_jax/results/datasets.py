@@ -14,6 +14,7 @@ from prsmoother_jax.records import as_cells
 from prsmoother_jax.results.fields import PosteriorFields
 from prsmoother_jax.results.inputs import with_source
 from prsmoother_jax.results.labels import Labels
+from prsmoother_jax.results.notes import as_attribute
 from prsmoother_jax.results.readings import predictions_in
 from prsmoother_jax.results.variables import (
     add_names,
@@ -109,6 +110,7 @@ def with_findings(dataset: xr.Dataset, posterior: PosteriorFields) -> xr.Dataset
         "source": f"prsmoother-jax {__version__}",
         "route": posterior.route,
         "warnings": "\n".join(posterior.warnings),
+        "notes": as_attribute(posterior.notes),
     }
     dataset.attrs = dataset.attrs | {name: value for name, value in found.items() if value}
     _add_parameters(dataset, posterior)

@@ -33,6 +33,7 @@ class PosteriorFields:
     log_evidence: Any = None
     checks: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = static(default=())
+    notes: tuple[tuple[str, str], ...] = static(default=())
     labels: Labels | None = aside(default=None)
     carried: dict[str, Any] | None = aside(default=None)
 

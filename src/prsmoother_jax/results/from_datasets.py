@@ -7,6 +7,7 @@ import xarray as xr
 
 from prsmoother_jax.results.datasets import SCORES, STATISTICS
 from prsmoother_jax.results.labels import Labels
+from prsmoother_jax.results.notes import notes_of
 from prsmoother_jax.results.posterior import Posterior
 from prsmoother_jax.results.variables import parameter_arrays, state_fields
 
@@ -34,6 +35,7 @@ def _findings(dataset: xr.Dataset) -> dict[str, Any]:
         "ok": dataset["ok"].values.astype(bool),
         "route": dataset.attrs.get("route"),
         "warnings": tuple(dataset.attrs.get("warnings", "").splitlines()),
+        "notes": notes_of(dataset),
     }
     if dataset["time"].attrs.get("long_name") != "step":
         found["time"] = dataset["time"].values

@@ -73,4 +73,4 @@ def labelled_forecast(forecast: P, model: Model, past: P, steps: int, rows: np.n
     labels = past.labels or Labels()
     labels = Labels(model, labels.source, labels.first_step + steps, rows=rows)
     warnings = tuple(dict.fromkeys(past.warnings + forecast.warnings))
-    return replace(forecast, labels=labels, warnings=warnings)
+    return replace(forecast, labels=labels, warnings=warnings, notes=past.notes)

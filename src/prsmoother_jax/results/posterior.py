@@ -48,6 +48,8 @@ class Posterior(PosteriorFields):
         log_evidence: log p(observations) with the parameters integrated out, if the route gives it.
         checks: The evidence for trusting the result, as numbers by name.
         warnings: Each reason to doubt the result, as a sentence.
+        notes: Pairs of a learned number and what the data left open: that they did not inform it,
+            or the combination through which alone they did. These are no reason for doubt.
         labels: The model and data behind the result, for the methods' own use. JAX's
             transformations drop them, and the methods then use plain names.
         carried: What `update` goes on from. Where it is absent, `update` takes the samples.
@@ -75,7 +77,7 @@ class Posterior(PosteriorFields):
         """A row for each learned number, and for each state at the last step.
 
         The columns are `mean`, `std`, and the `lower` and `upper` ends of the central interval
-        that holds the share `level`.
+        that holds the share `level`. If there are any `notes`, a column `note` has them.
         """
         from prsmoother_jax.results import tables
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.results import notes
 from prsmoother_jax.results.populations import with_id
 from prsmoother_jax.results.variables import (
     entry_names,
@@ -86,7 +87,14 @@ def parameter_summary(dataset: xr.Dataset, level: float) -> list[pd.DataFrame]:
 
 
 def summary(dataset: xr.Dataset, level: float) -> pd.DataFrame:
-    """The parameters, and the states at the last step."""
+    """The parameters, and the states at the last step, with any notes on them."""
+    table = _numbers(dataset, level)
+    if found := notes.by_row(dataset):
+        return table.assign(note=[found.get(name, "") for name in table.index])
+    return table
+
+
+def _numbers(dataset: xr.Dataset, level: float) -> pd.DataFrame:
     last = state_fields(dataset.isel(time=[-1]))
     states = [_rows(_moments(arrays, level), field) for field, arrays in last.items()]
     return pd.concat([*parameter_summary(dataset, level), *sorted(states, key=len)])[
@@ -100,6 +108,11 @@ def _rows(moments: dict[str, xr.DataArray], stem: str) -> pd.DataFrame:
     if "window" in mean.dims:
         names = [f"{name} in window {window}" for window in mean["window"].values for name in names]
     return pd.DataFrame({name: array.values.ravel() for name, array in moments.items()}, names)
+
+
+def remarks(dataset: xr.Dataset) -> list[str]:
+    """Sentences on what the data left open."""
+    return notes.sentences(dataset)
 
 
 def verdict(dataset: xr.Dataset) -> tuple[bool, str]:
@@ -187,9 +200,10 @@ def describe(dataset: xr.Dataset) -> str:
     lines = [f"Posterior: {extent(dataset)}", verdict(dataset)[1]]
     lines += [f"  - {text}" for text in dataset.attrs.get("warnings", "").splitlines()]
     lines.append("; ".join(f"{name}: {as_text(value)}" for name, value in facts(dataset).items()))
+    lines += remarks(dataset)
     lines = [textwrap.fill(line, 100, subsequent_indent="    ") for line in lines if line]
     # Only the first rows are shown, and a large stack would take long to reduce.
-    table = summary(dataset.isel(window=slice(_PRINTED_ROWS), missing_dims="ignore"), 0.9)
+    table = _numbers(dataset.isel(window=slice(_PRINTED_ROWS), missing_dims="ignore"), 0.9)
     if dataset["ok"].all():  # What is NaN is then land.
         table = table.dropna(how="all")
     title = "Parameters, and states" if parameter_arrays(dataset) else "States"

@@ -87,6 +87,7 @@ def _as_tree(posterior: Posterior, described: xr.Dataset) -> dict[str, Any]:
     labels = posterior.labels or Labels()
     fields = _fields(posterior) | {"labels": None}
     carried = fields.pop("carried")  # Apart, so that a reader that does not know it can skip it.
+    notes = fields.pop("notes")
     if posterior.time is not None:
         fields["time"] = as_cells(posterior.time)
     for name in ("mean", "std", "samples"):
@@ -98,6 +99,7 @@ def _as_tree(posterior: Posterior, described: xr.Dataset) -> dict[str, Any]:
     return {
         "fields": fields,
         "carried": carried,
+        "notes": notes,
         "source": labels.source and _fields(labels.source),
         "first_step": labels.first_step,
         "rows": labels.rows,
@@ -165,7 +167,8 @@ def _restored(path: Path, group: Any, model: Model | None) -> Posterior:
     described = xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
     source = tree["source"] and Observations(**tree["source"])
     labels = Labels(None, source, tree["first_step"], described, tree.get("rows"))
-    posterior = replace(Posterior(**tree["fields"]), labels=labels, carried=tree.get("carried"))
+    posterior = Posterior(**tree["fields"], notes=tree.get("notes", ()))
+    posterior = replace(posterior, labels=labels, carried=tree.get("carried"))
     if model is None:
         return posterior
     return posterior_models.with_model(path, posterior, model, tree["model"])
