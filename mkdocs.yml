@@ -12,6 +12,7 @@ nav:
       - tutorial.md
       - recipes.md
       - time_series.md
+      - populations.md
       - fields.md
       - updating.md
       - simulators.md
