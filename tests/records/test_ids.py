@@ -58,6 +58,14 @@ def test_subjects_outrank_their_sites_and_rival_ids_are_refused():
         read(ONE, TABLE.assign(ID=[2, None, 2, 10, 10, 1, 1]))
 
 
+def test_a_misspelt_id_is_pointed_out_and_a_total_is_no_record(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "id,time,conc\nAnn,0,1\nAnn,1,2\nann,2,3\nMax,0,1\nMax,1,2\nMax,2,3\nTotal,,12"
+    )
+    with pytest.warns(prs.TrustWarning, match="'Ann' and 'ann' in 'id' were taken as two"):
+        assert read(ONE, path).ids == ("Ann", "Max", "ann")
+
+
 def test_a_long_table_has_ids_too_and_its_stations_stay_sensors():
     wide = TABLE.rename(columns={"conc": "a"}).assign(b=-TABLE["conc"])
     long = wide.melt(["ID", "time"], var_name="station").sample(frac=1, random_state=1)

@@ -56,6 +56,12 @@ def test_replicates_of_two_sensors_may_be_wide_or_long():
     )
 
 
+def test_equal_replicates_of_one_subject_are_judged_with_the_others():
+    table = pd.concat([TRIPLES.assign(id=1), TRIPLES[-2:].assign(id=2)], ignore_index=True)
+    assert len(read(ONE, table, record=1)) == 2
+    assert len(read(ONE, TRIPLES[-2:].assign(rep=[1, 2]))) == 2
+
+
 def test_accidents_are_not_taken_for_replicates_in_silence(tmp_path):
     copied = "time,y,amt 0,1, 1,2, 1,2, 2,4,"
     with pytest.raises(prs.InputError, match=r"duplicate time 1: line 3 and line 4.*repeats"):

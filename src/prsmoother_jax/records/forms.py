@@ -128,6 +128,7 @@ class Notes:
     counts_steps: bool = False  # Whether they only number the rows.
     layout: str | None = None
     id: str | None = None  # The column that tells records apart.
+    replicated: bool = False  # Whether the table as a whole shows that it holds replicates.
     aside: list[str] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)  # Each becomes a warning.
 

@@ -11,6 +11,7 @@ from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.forms import Owner, Readings
 from prsmoother_jax.records.observations import Expected, Observations, as_list
+from prsmoother_jax.records.repeats import are_replicated
 from prsmoother_jax.records.time.axis import place_on_grid, shortest_gap
 
 # (a record's readings, their rows in the table, its owner) -> those, and inputs that came apart
@@ -24,6 +25,7 @@ def assemble_each(
     ids = readings.ids
     assert ids is not None
     groups = ids.rows()
+    readings.notes.replicated |= are_replicated(readings, ids.records)
     expected = _with_one_clock(expected, readings, groups)
     records = [
         assemble_one(expected, readings, rows, Owner(ids.name, label), beside, number)

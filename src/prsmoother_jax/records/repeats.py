@@ -58,6 +58,17 @@ def with_repeats(
     return spread, _shared_inputs(expected, rows, steps, apart[steps])
 
 
+def are_replicated(readings: Readings, records: np.ndarray) -> bool:
+    """Whether unequal readings often share a time, over all `records` (row,)."""
+    if readings.times is None:
+        return False
+    steps = np.unique(readings.times, return_inverse=True)[1]
+    moments, rows = np.unique(records * len(steps) + steps, return_inverse=True)
+    values = np.reshape(readings.values, (1, len(rows), -1))
+    differing = _differs(values, Grid(rows, moments, None)).any(1)
+    return bool(differing.sum() > max(_RARE * len(moments), 1))
+
+
 def _by_step(reduce: np.ufunc, part: np.ndarray, grid: Grid) -> np.ndarray:
     """`part` (record, row, k), reduced to (record, step, k)."""
     total = np.full((len(part), len(grid.time), part.shape[-1]), 0 if reduce is np.add else np.nan)
@@ -88,7 +99,7 @@ def _judge(
     expected: Expected, readings: Readings, grid: Grid, twice: np.ndarray, differing: np.ndarray
 ) -> None:
     """Speak up if the steps that were read `twice` look like an accident rather than replicates."""
-    if not twice.any():
+    if not twice.any() or readings.notes.replicated:
         return
     filled, copies = np.bincount(grid.positions, minlength=len(twice)) > 0, not differing.any()
     rare = twice.sum() <= max(_RARE * filled.sum(), filled.sum() > 1)

@@ -26,7 +26,7 @@ def with_source(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     if source is None:
         return dataset
     if source.id is not None:
-        dataset.coords["id"] = ((), source.id, {"long_name": source.id_name})
+        dataset.coords["id"] = ((), source.id, {"long_name": source.id_name, "role": "id"})
         leaves = learned_leaves(model) if model else {}
         if names := [name for name, leaf in leaves.items() if leaf.per_record]:
             dataset.attrs["per_record"] = "\n".join(names)

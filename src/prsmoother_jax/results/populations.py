@@ -31,7 +31,7 @@ def is_population(posteriors: Sequence[PosteriorFields]) -> bool:
 
 def with_id(frame: pd.DataFrame, dataset: xr.Dataset) -> pd.DataFrame:
     """With the record's id, if it has one, as the first level of the index."""
-    if "id" not in dataset.coords or dataset["id"].ndim:
+    if "id" not in dataset.coords or dataset["id"].attrs.get("role") != "id":
         return frame
     return pd.concat({dataset["id"].item(): frame}, names=[dataset["id"].attrs.get("long_name")])
 

@@ -110,7 +110,7 @@ def entry_names(array: xr.DataArray, stem: str, given: str = "state_name") -> li
         if name in array.coords:
             return list(map(str, array[name].values.ravel()))
     shape = [array.sizes[axis] for axis in inner_axes(array)]
-    if "record" in array.dims and "record" in array.coords:
+    if "record" in array.dims and array["record"].attrs.get("role") == "id":
         ids = [f"{array['record'].long_name}={label}" for label in array["record"].values]
         return [f"{stem}[{','.join([ids[n], *map(str, at)])}]" for n, *at in np.ndindex(*shape)]
     if math.prod(shape) == 1:

@@ -217,8 +217,12 @@ class _Top:
 
     def _is_remark(self, row: Row) -> bool:
         kinds = self._kinds(row)
-        worded = next(filter(None, kinds), "") == "text" and self._profile[0] != "text"
+        unkeyed = not any(
+            kinds[self._key : self._key + 1]
+        )  # Unlike the row of a subject called Max.
+        worded = next(filter(None, kinds), "") == "text" and (self._profile[0] != "text" or unkeyed)
         short = sum(map(bool, row.cells)) < len(self._profile) and "number" not in kinds
+        short = short and self._profile[0] != "text"
         return worded and (short or bool(_SUMMARY.fullmatch(next(filter(None, row.cells)))))
 
 

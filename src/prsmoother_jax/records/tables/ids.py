@@ -1,6 +1,7 @@
 """The column that says which unit, such as a subject or a site, each row of a table is about."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,10 @@ def owners_in(column: Column) -> np.ndarray:
     """Each row's id (row,), as text."""
     floats = column.cells.dtype.kind == "f"
     cells = [str(c).removesuffix(".0") if floats else str(c) for c in column.cells.tolist()]
-    blank = text_values.MISSING_WORDS - {"na", "nat", "none"}  # These may be a country's or a name.
+    cells = [unicodedata.normalize("NFC", cell) for cell in cells]
+    blank = text_values.MISSING_WORDS
+    if column.kind == "text":  # These may be a name, or a country's code.
+        blank -= {"nat", "none", *["na"] * all(len(cell) == 2 for cell in cells)}
     for row, cell in enumerate(cells):
         if cell.casefold() in blank:
             raise InputError(
@@ -102,12 +106,19 @@ def owners_in(column: Column) -> np.ndarray:
     return np.array(cells, object)
 
 
-def as_ids(name: str, owners: np.ndarray) -> Ids:
+def as_ids(name: str, owners: np.ndarray, doubts: list[str]) -> Ids:
     """The units in the natural order of their ids, which so does not depend on that of the rows."""
     spellings = set(owners)
     whole = all(re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0+)?", text) for text in spellings)
     ids: dict[str, Any] = {t: int(re.split("[.,]", t)[0]) if whole else t for t in spellings}
     labels = sorted(set(ids.values()), key=None if whole else _natural)
+    plain: dict[str, Any] = {}
+    for label in labels:
+        if (other := plain.setdefault(naming.fold_name(label).rstrip("."), label)) != label:
+            doubts.append(
+                f"{other!r} and {label!r} in {name!r} were taken as two records; if they are one, "
+                "spell them alike"
+            )
     numbers = {label: number for number, label in enumerate(labels)}
     return Ids(name, tuple(labels), np.array([numbers[ids[owner]] for owner in owners]))
 
@@ -137,13 +148,14 @@ def check_one_record(
     moments = moments_of(values)
     moments = np.unique(moments + (moments.max() + 1) * sensors, return_inverse=True)[1]
     rows = np.flatnonzero(~np.isnan(values.numbers(options.missing)[0]))
-    settled = options.id is False or options.repeats or len(rows) < 4
+    for column in (own.take(rows) for own in spare if naming.is_replicate(own.name)):
+        pairs = moments[rows] * len(rows) + _codes(column.cells)
+        notes.replicated |= len(np.unique(pairs)) == len(rows)  # A copied row would repeat a pair.
+    settled = options.id is False or options.repeats or notes.replicated or len(rows) < 4
     if settled or len(np.unique(moments[rows])) > 0.75 * len(rows):
         return
-    if any(naming.is_replicate(column.name) for column in spare):
-        return
     remedy = f"if they are readings of one state, set {option('repeats')} to keep"
-    for column in (own.take(rows) for own in spare):
+    for column in (own.take(rows) for own in spare if not naming.is_replicate(own.name)):
         pairs = moments[rows] * len(rows) + _codes(column.cells)
         if _recurs(column) and len(np.unique(pairs)) > 0.9 * len(rows):
             raise InputError(

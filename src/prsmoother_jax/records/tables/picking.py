@@ -123,7 +123,7 @@ def _ids(columns: list[Column], rows: list[Any], length: int, notes: Notes) -> I
     owners = np.empty(length, object)
     for column, at in zip(columns, rows, strict=True):
         owners[at] = column.owners
-    return as_ids(notes.id, owners)
+    return as_ids(notes.id, owners, notes.doubts)
 
 
 def _error_bars(values: np.ndarray, bars: list[str], wanted: Wanted) -> np.ndarray | None:
