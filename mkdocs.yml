@@ -11,6 +11,7 @@ nav:
   - Guides:
       - tutorial.md
       - recipes.md
+      - studies.md
       - time_series.md
       - populations.md
       - fields.md
