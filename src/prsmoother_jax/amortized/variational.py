@@ -148,7 +148,9 @@ def draw_path(
         return Correction(shift, factor if width is None else width * factor, gate)
 
     rows = jax.tree.map(lambda values: values[1:], (contexts, informed, widths))
-    return draw_corrected(shock_key, model, window, first, log_initial, correct, rows, damped)
+    return draw_corrected(
+        shock_key, model, window, first, log_initial, correct, rows, damped, smoother.scaling.walls
+    )
 
 
 def draw_paths(

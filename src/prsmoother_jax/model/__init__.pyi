@@ -10,7 +10,12 @@ from .chance import (
     draw_next as draw_next,
     require_gaussian_steps as require_gaussian_steps,
 )
-from .corrections import Correction as Correction, Draw as Draw, draw_corrected as draw_corrected
+from .corrections import (
+    Correction as Correction,
+    Draw as Draw,
+    draw_corrected as draw_corrected,
+    within as within,
+)
 from .cost import simulator_cost as simulator_cost
 from .demands import Demand as Demand, refuse_demands as refuse_demands
 from .distributions.bounds import TINY as TINY

@@ -52,6 +52,11 @@ _bound_gradient.defvjp(
 )
 
 
+def within(walls: jax.Array | None, states: jax.Array) -> jax.Array:
+    """`states` (..., *state), kept between any floor and ceiling (2, *state)."""
+    return states if walls is None else jnp.clip(states, *walls)
+
+
 def draw_corrected(
     key: jax.Array,
     model: Model,
@@ -61,14 +66,16 @@ def draw_corrected(
     correct: Callable[[jax.Array, Transition, PyTree], Correction] | None = None,
     contexts: PyTree = None,
     damped: bool = False,
+    walls: jax.Array | None = None,
 ) -> Draw:
     """Roll through the window, shocked as `correct(previous, transition, context)` says.
 
     The first state is that of a `latent`, which was drawn with log-density `log_initial`.
     Without `correct` the shocks are the process noise itself, whose density cancels in the ELBO.
-    `damped` bounds the gradient that flows back through each corrected step.
+    `damped` bounds the gradient that flows back through each corrected step, and `walls`
+    (2, *state) are a floor and a ceiling for every state.
     """
-    first = model.prior.place(latent)
+    first = within(walls, model.prior.place(latent))
     draws = standard_draws(key, len(window.inputs) - 1, (first.size,)) if model.noisy else None
 
     def steer(previous: jax.Array, step: Transition, row: PyTree) -> tuple[jax.Array, PyTree]:
@@ -77,7 +84,7 @@ def draw_corrected(
             return step.apply(draw), None
         shift, factor, gate = correct(previous, step, context)
         shock = shift + (factor * draw if factor.ndim == 1 else factor @ draw)
-        state = step.apply(gate * shock)
+        state = within(walls, step.apply(gate * shock))
         if damped:
             state = _bound_gradient(state, _MAX_PULL / step.spread(first.shape))
         return state, (shift, factor, shock)

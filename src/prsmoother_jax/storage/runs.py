@@ -143,7 +143,7 @@ def finish_run(directory: Path, smoother: Smoother) -> None:
     groups = {
         "weights": {path_name(k): v for k, v in jax.tree.leaves_with_path(smoother.weights)},
         "learned": smoother.estimates,
-        "scaling": smoother.scaling._asdict(),
+        "scaling": {k: v for k, v in smoother.scaling._asdict().items() if v is not None},
         "record": record.arrays,
         "spread": smoother.spread,
     }

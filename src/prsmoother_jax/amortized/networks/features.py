@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from prsmoother_jax.amortized.networks.interface import Guess, Layout, Scaling
-from prsmoother_jax.model import Model, Transition, Window, misfit_near, steered_rollout
+from prsmoother_jax.model import Model, Transition, Window, misfit_near, steered_rollout, within
 
 NUM_FEATURES = 6
 _NUDGE = 0.25  # The least share of the gap to the guess that a forward sweep closes at each step.
@@ -62,10 +62,11 @@ def gather_evidence(
         def steer(_: jax.Array, step: Transition, row: list[jax.Array]) -> tuple[jax.Array, None]:
             target, rate, limit, kick = row
             gap = jnp.clip(jnp.nan_to_num(step.forecast - target), -limit, limit)
-            return target + (1 - rate) * gap + kick, None
+            return within(scaling.walls, target + (1 - rate) * gap + kick), None
 
         rows = [values[1:] for values in (mean, nudge, leash, kicks)]
-        return steered_rollout(model, mean[0] + kicks[0], window.inputs, steer, rows)[0]
+        first = within(scaling.walls, mean[0] + kicks[0])
+        return steered_rollout(model, first, window.inputs, steer, rows)[0]
 
     # The difference of two sweeps stands in for a tangent model, which a simulator may lack.
     kicks = 0.5 * scale * pulls(mean)[0]

@@ -94,6 +94,7 @@ class Scaling(NamedTuple):
     observation_scale: Any
     input_loc: Any  # (inputs,)
     input_scale: Any
+    walls: Any = None  # (2, *state): the floor and ceiling of paths with a slack, if they need any.
 
 
 class Guess(NamedTuple):

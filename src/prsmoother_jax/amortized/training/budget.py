@@ -9,6 +9,7 @@ import numpy as np
 
 from prsmoother_jax.amortized.batching import BATCH_VALUES, WindowSet
 from prsmoother_jax.amortized.family import Family
+from prsmoother_jax.amortized.networks.features import NUM_FEATURES
 from prsmoother_jax.amortized.networks.options import Network
 from prsmoother_jax.amortized.training.cost import step_costs
 from prsmoother_jax.amortized.training_options import Training, is_open
@@ -21,7 +22,8 @@ _ALLOWANCE = 180.0  # In the unit of `simulator_cost`, so about three minutes.
 _FEWEST_STEPS, _USUAL_STEPS, _WANTED_STEPS, _MOST_STEPS = 500, 2000, 3000, 4000
 _CHAINS = 8  # In the place of fresh simulations, if spinning those up would take most of the time.
 _FEWEST_SITES, _MOST_CHANNELS = 16, 8  # Of a folded ring.
-_TUNED_BREADTH = 48  # The default rates suit networks up to this wide.
+_TUNED_BREADTH = 48  # The default rates suit networks up to this wide,
+_TUNED_INPUTS = 9 * _TUNED_BREADTH  # whose convolutions sum so many values.
 
 # What a costly problem gives up, in order, until it can afford enough steps.
 _ECONOMIES = (
@@ -148,9 +150,13 @@ def _with_safe_rates(options: Training, family: Family) -> Training:
     """A step moves every weight by about the rate, and so a layer's output by its width times that.
 
     The encoder's outputs include log-scales, which multiply its later moves. At too high a rate
-    they feed each other until they saturate, and the networks never recover.
+    they feed each other until they saturate, and the networks never recover. The layer that
+    reads the simulator's evidence can have far more inputs than any other, and the norm of Muon's
+    step grows as their root.
     """
-    breadth = max(family.network.width or 0, family.layout.channels)
+    network, channels = family.network, family.layout.channels
+    evidence = (NUM_FEATURES + 2) * channels * (network.patch or 1) * bool(network.rounds)
+    breadth = max(network.width or 0, channels, _TUNED_BREADTH * (evidence / _TUNED_INPUTS) ** 0.5)
     if breadth <= _TUNED_BREADTH or family.network.preset == "paper":
         return options
     rates = {name: getattr(options, name) for name in ("warm_start_rate", "learning_rate")}

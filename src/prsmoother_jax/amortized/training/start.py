@@ -13,6 +13,7 @@ from prsmoother_jax.amortized.training.data import Statistics, choose_scaling, g
 from prsmoother_jax.amortized.training.health import check_gradients
 from prsmoother_jax.amortized.training.optimizer import Packing, start_optimizer
 from prsmoother_jax.amortized.training.rounds import Trainer, TrainState
+from prsmoother_jax.amortized.training.walls import find_walls
 from prsmoother_jax.amortized.training_options import Training
 from prsmoother_jax.amortized.weights import trainable
 from prsmoother_jax.execution import Devices, replace, to_host
@@ -57,6 +58,8 @@ def start_training(seed: list[int], setup: Setup) -> tuple[Trainer, TrainState]:
     if options.warm_start_steps and options.steps:
         check_gradients(model, pool.states, pool.inputs)
     scaling = choose_scaling(model, statistics, pool.states, inputs)
+    if setup.family.corrects and setup.family.name != "mean_field" and not model.noisy:
+        scaling = scaling._replace(walls=find_walls(model, pool, scaling.state_scale))
     smoother = new_smoother(key, model, setup.family, scaling, options.slack, "least")
 
     weights, _ = trainable(smoother)
