@@ -141,6 +141,13 @@ def test_every_route_stands_still_between_replicates(continuous, route):
 
 
 @pytest.mark.slow
+def test_a_random_step_is_skipped_between_replicates():
+    step = prs.random_step(lambda key, p, x: 0.8 * x + 0.6 * jax.random.normal(key, x.shape))
+    model = dataclasses.replace(level(False), step=step, process_noise=None)
+    assert_right(prs.assimilate(KEY, model, TRIPLICATES, progress=False), *exact(TRIPLICATES)[:2])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_updates_forecasts_and_pure_functions_take_them_too(continuous):
     model, (mean, std, evidence) = level(continuous), exact(TRIPLICATES)

@@ -85,6 +85,13 @@ def test_inputs_go_with_their_own_unit():
         read(model, table.assign(push=[0, 1, None, 3]))
 
 
+def test_a_fit_with_values_by_record_takes_only_its_own_ids():
+    model = decay_model(prs.learn(0.9, per_record=True), **SINGLE)
+    check(as_observations(Expected.of(model, {"ids": [1, 2, 10]}), TABLE))
+    with pytest.raises(prs.InputError, match="records 1, 2, 3, but these are 1, 2, 10"):
+        as_observations(Expected.of(model, {"ids": [1, 2, 3]}), TABLE)
+
+
 def test_inspect_lists_the_records():
     assert "3 by 'ID', of 2 to 3 rows: 1, 2, 10" in prs.read(TABLE).describe()
     assert "3 records of 2 to 5 steps" in prs.read(TABLE).describe(ONE)

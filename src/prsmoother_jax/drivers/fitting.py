@@ -122,6 +122,7 @@ def _checked(
         "sensors": source.sensors and list(source.sensors),
         "time_step": source.time_step,
     }
+    notes |= {"ids": list(source.ids)} if source.ids else {}
     ranges = {"low": statistics.low.astype(np.float32), "high": statistics.high.astype(np.float32)}
     findings = Findings(trained.history, calibration, spread, checks)
     return with_findings(smoother, FitRecord(notes, ranges), findings)

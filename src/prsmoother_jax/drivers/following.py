@@ -111,7 +111,7 @@ def rows_for_each(model: Model, ends: list[Ending], data: Any) -> Any:
     if not is_labelled(data) or not all(owners):
         return data
     past: Any = ends[0].source
-    expected = Expected.of(model, {"sensors": past.sensors})._replace(owner=past.owner)
+    expected = _like(model, past, None)
     found = set(map(str, ids_in(expected, data)))
     known = {str(owner.label) for owner in owners if owner}
     if new := found - known:
@@ -136,11 +136,7 @@ def _read(
     model: Model, end: Ending, step: Any, data: Any, inputs: Any, record: int
 ) -> Observations:
     """With the record's own names, step and clock, which a few rows could not show."""
-    past = end.source
-    expected = Expected.of(
-        model, {"sensors": past and past.sensors, "time_step": step}, pauses=True
-    )
-    expected = expected._replace(utc=bool(past and past.clock == "UTC"), owner=past and past.owner)
+    past, expected = end.source, _like(model, end.source, step)
     if end.rows is not None and model.columns.record:
         record = int(end.rows[0, -1])
     times = None
@@ -159,6 +155,13 @@ def _read(
         name: getattr(source, name) or getattr(past, name) for name in ("sensors", "units", "clock")
     }
     return dataclasses.replace(source, **kept, id_name=past.id_name, ids=past.ids, id=past.id)
+
+
+def _like(model: Model, past: Observations | None, step: Any) -> Expected:
+    if past is None:
+        return Expected.of(model, {"time_step": step}, pauses=True)
+    notes = {"sensors": past.sensors, "time_step": step}
+    return Expected.of(model, notes, pauses=True, utc=past.clock == "UTC", owner=past.owner)
 
 
 def _plain_rows(model: Model, data: Any) -> tuple[np.ndarray, int]:
@@ -244,20 +247,28 @@ def _driving(
     if not (needed := [name for name in model.inputs if name not in {"time", *moving}]):
         return None
     table = input_table(model, inputs, sensing=False, owner=source.owner)
-    timed = lead is not None and table is not None and table.times is not None
-    if not timed and end.rows is not None and set(needed) <= set(model.events or ()):
-        known = np.zeros((len(end.rows), 1 if lead is None else len(lead), len(needed)))
-        known[:, 0] = end.rows[:, [model.inputs.index(name) for name in needed]]
-        return known
     if lead is None or table is None or table.times is None:
-        at = "the past's last step" if lead is None else shown(lead[int(end.rows is not None)])
-        raise InputError(
-            f"the input {needed[0]!r} is not known at {at}, but every step needs its inputs; add "
-            "rows there with inputs and no readings, or pass a table with times as inputs="
-        )
+        return _uneventful(model, end, lead, needed)
     table = table.for_windows((len(source.lengths),)).on_clock(source.clock)
     values = table.at(lead, shortest_gap(np.concatenate([lead, source.time(0)])))
     if end.rows is not None:
         values[:, 0] = end.rows[:, [model.inputs.index(name) for name in table.names]]
     table.check_known(model, values, lead)
     return values
+
+
+def _uneventful(
+    model: Model, end: Ending, lead: np.ndarray | None, needed: list[str]
+) -> np.ndarray:
+    """The `needed` inputs across a gap that no table covers, which is possible only for events."""
+    unknown = [name for name in needed if not model.is_event[model.inputs.index(name)]]
+    if unknown or end.rows is None:
+        at = "the past's last step" if lead is None else shown(lead[int(end.rows is not None)])
+        raise InputError(
+            f"the input {(unknown or needed)[0]!r} is not known at {at}, but every step needs its "
+            "inputs; add rows there with inputs and no readings, or pass a table with times as "
+            "inputs="
+        )
+    known = np.zeros((len(end.rows), 1 if lead is None else len(lead), len(needed)))
+    known[:, 0] = end.rows[:, list(map(model.inputs.index, needed))]
+    return known

@@ -27,12 +27,11 @@ def rows_ahead(
     """
     labels, (*windows, count) = past.labels or Labels(), shape
     asked, final = np.arange(count), np.full((*windows, len(model.inputs)), np.nan)
-    owner = labels.source and labels.source.owner
+    owner = labels.source.owner if labels.source else None
     if table := input_table(model, inputs, sensing=False, owner=owner):
         table = table.with_clock(model) if time is None else table.on_clock(clock_of(past))
-        if time is not None and table.times is not None and model.events:
-            time, asked = _with_event_times(model, table, as_times(past.time)[-1:], time)
-            count = len(time)
+        time, asked = _with_event_times(model, table, past, time, count)
+        count = int(asked[-1]) + 1
         inputs, last = _driving_rows(model, table, past, tuple(windows), time, steps, count)
         final[..., [model.inputs.index(name) for name in table.names]] = last
     elif inputs is None and model.events and set(model.inputs) <= {*model.events, "time"}:
@@ -51,10 +50,12 @@ def clock_of(posterior: Posterior) -> str | None:
 
 
 def _with_event_times(
-    model: Model, table: InputTable, start: np.ndarray, time: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    model: Model, table: InputTable, past: Posterior, time: np.ndarray | None, count: int
+) -> tuple[np.ndarray | None, np.ndarray]:
     """The times of all steps, and the places of `time` among them."""
-    axis = np.concatenate([start, time])
+    if time is None or table.times is None or not model.events:
+        return time, np.arange(count)
+    axis = np.concatenate([start := as_times(past.time)[-1:], time])
     if not model.continuous:
         table.check_events(axis)
     _model_clock(model, start, time)  # Sorting must not hide times that are out of order.

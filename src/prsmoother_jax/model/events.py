@@ -26,9 +26,7 @@ def settle_events(model: Description) -> None:
     events = (model.events,) if isinstance(model.events, str) else model.events or ()
     if isinstance(events, list | tuple):
         events = dict.fromkeys(events)
-    if not isinstance(events, Mapping) or not all(
-        isinstance(name, str) and (jump is None or callable(jump)) for name, jump in events.items()
-    ):
+    if not (isinstance(events, Mapping) and all(map(_is_event, events, events.values()))):
         raise InputError(
             "events must give each column a function (params, state, value) -> state, as in "
             '{"dose": lambda params, x, dose: x.at[0].add(dose)}'
@@ -36,6 +34,10 @@ def settle_events(model: Description) -> None:
     known = {name.casefold(): name for name in model.inputs}
     events = {known.get(name.casefold(), name): jump for name, jump in events.items()}
     assign(model, events=events or None, inputs=tuple(dict.fromkeys((*model.inputs, *events))))
+
+
+def _is_event(name: Any, jump: Any) -> bool:
+    return isinstance(name, str) and (jump is None or callable(jump))
 
 
 def run_events(

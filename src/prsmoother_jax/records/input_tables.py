@@ -221,11 +221,19 @@ def _read(model: Model, source: Source, names: tuple[str, ...], owner: Owner | N
         raise InputError(f"cannot read the inputs: {text}") from error
     for doubt in readings.notes.doubts:
         warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
+    return _as_table(model, readings, lead, values)
+
+
+def _as_table(
+    model: Model, readings: Readings, lead: tuple[str, ...], values: np.ndarray
+) -> InputTable:
+    """From readings whose `values` are the inputs `lead`."""
     columns = dict(zip(lead, np.moveaxis(values, -1, 0), strict=True)) | readings.inputs
     kept = tuple(name for name in model.inputs if name != "time" or name in columns)
     absent = np.full(values.shape[:-1], np.nan)
     values = np.stack([columns.get(name, absent) for name in kept], -1)
     windows = readings.labels.get("coordinates", {}).get("window", [None])[0]
+    events = tuple(model.events or ())
     exact = bool(events) and model.continuous
     return InputTable(kept, values, readings.times, windows, readings.zoned, events, exact)
 

@@ -23,13 +23,15 @@ class Expected(NamedTuple):
     utc: bool = False  # Whether daily stamps too go to UTC, to share a clock with other records.
     owner: Owner | None = None  # The one record to take, if the data have ids.
     pauses: bool = False  # Whether the caller can skip a step of fixed length, by `with_pauses`.
+    ids: tuple[Any, ...] | None = None  # Of the records for which a fit has values of their own.
 
     @classmethod
     def of(cls, model: Model, notes: dict[str, Any] | None = None, **others: Any) -> "Expected":
         notes = notes or {}
         sensors = model.sensors or notes.get("sensors")
         step = model.time_step or notes.get("time_step")
-        return cls(model, sensors and tuple(sensors), step, **others)
+        ids = tuple(notes["ids"]) if "ids" in notes and model.columns.record else None
+        return cls(model, sensors and tuple(sensors), step, ids=ids, **others)
 
     @property
     def wanted(self) -> Wanted:

@@ -10,6 +10,7 @@ import numpy as np
 from prsmoother_jax.errors import InputError
 from prsmoother_jax.records.assembly import assemble
 from prsmoother_jax.records.forms import Owner, Readings
+from prsmoother_jax.records.names import listing
 from prsmoother_jax.records.observations import Expected, Observations, as_list
 from prsmoother_jax.records.repeats import are_replicated
 from prsmoother_jax.records.time.axis import place_on_grid, shortest_gap
@@ -24,6 +25,11 @@ def assemble_each(
     """A list of records, in the order of their ids."""
     ids = readings.ids
     assert ids is not None
+    if expected.ids not in (None, ids.labels):
+        raise InputError(
+            f"the fit has values of its own for the records {listing(expected.ids or ())}, but "
+            f"these are {listing(ids.labels)}; pass the same ones, or use assimilate on new ones"
+        )
     groups = ids.rows()
     readings.notes.replicated |= are_replicated(readings, ids.records)
     expected = _with_one_clock(expected, readings, groups)

@@ -34,11 +34,11 @@ def with_repeats(
     model, steps = expected.model, grid.positions
     events = np.isin(rows.names, list(model.events or ()))
     happens = (np.nan_to_num(rows.inputs[..., events]) != 0).any((0, 2))
-    twice = (_by_step(np.add, ~np.isnan(rows.values) * 1, grid) > 1).any((0, 2))
-    differing = _differs(rows.values, grid).any(1)
+    twice = np.any(_by_step(np.add, ~np.isnan(rows.values) * 1, grid) > 1, axis=(0, 2))
+    differing = np.any(_differs(rows.values, grid), axis=1)
     if readings.repeats == "merge":
         twice &= differing
-        happens &= _differs(np.nan_to_num(np.dstack(rows[:2])), grid).any(1)[steps]
+        happens &= np.any(_differs(np.nan_to_num(np.dstack(rows[:2])), grid), axis=1)[steps]
     elif readings.repeats is None:
         _judge(expected, readings, grid, twice, differing)
         _judge_events(readings, grid, rows, happens)
@@ -78,7 +78,7 @@ def _by_step(reduce: np.ufunc, part: np.ndarray, grid: Grid) -> np.ndarray:
 
 def _differs(part: np.ndarray, grid: Grid) -> np.ndarray:
     """Whether the rows of a step disagree (step, k)."""
-    return (_by_step(np.fmax, part, grid) > _by_step(np.fmin, part, grid)).any(0)
+    return np.any(_by_step(np.fmax, part, grid) > _by_step(np.fmin, part, grid), axis=0)
 
 
 def _turns(steps: np.ndarray) -> np.ndarray:

@@ -25,11 +25,7 @@ def with_source(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     model, source = labels.model, labels.source
     if source is None:
         return dataset
-    if source.id is not None:
-        dataset.coords["id"] = ((), source.id, {"long_name": source.id_name, "role": "id"})
-        leaves = learned_leaves(model) if model else {}
-        if names := [name for name, leaf in leaves.items() if leaf.per_record]:
-            dataset.attrs["per_record"] = "\n".join(names)
+    _add_id(dataset, model, source)
     values, stacked = as_given(source, "values"), source.form == "stack"
     leading = (*["window"] * stacked, "past_time" if labels.first_step else "time")
     if any(dataset.sizes.get(dim, n) != n for dim, n in zip(leading, values.shape, strict=False)):
@@ -47,6 +43,16 @@ def with_source(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     if any(units := source.units or ()):
         _add_units(dataset, np.broadcast_to(units, origins.size), origins.ravel())
     return dataset
+
+
+def _add_id(dataset: xr.Dataset, model: Model | None, source: Observations) -> None:
+    """Note the record's id, and which learned values have an entry for each id."""
+    if source.id is None:
+        return
+    dataset.coords["id"] = ((), source.id, {"long_name": source.id_name, "role": "id"})
+    leaves = learned_leaves(model) if model else {}
+    if names := [name for name, leaf in leaves.items() if leaf.per_record]:
+        dataset.attrs["per_record"] = "\n".join(names)
 
 
 def _entries(

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
+from prsmoother_jax.model import Model
 from prsmoother_jax.results.fields import PosteriorFields
 from prsmoother_jax.results.labels import Labels, as_given
 from prsmoother_jax.results.populations import with_id
@@ -59,17 +60,26 @@ def _rows(posterior: PosteriorFields) -> np.ndarray | None:
     steps = np.shape(jax.tree.leaves(posterior.mean)[0])[: axis + 1]
     if labels.model is None:
         return None
+    if labels.first_step:
+        rows = _rows_ahead(labels, labels.model, steps[-1])
+    else:
+        rows = as_given(labels.source, "inputs") if labels.source else None
+    return rows if rows is not None and rows.shape[:-1] == steps else None
+
+
+def _rows_ahead(labels: Labels, model: Model, count: int) -> np.ndarray | None:
+    """Of a forecast, with typical error bars. One from an earlier release kept no rows."""
+    past = as_given(labels.source, "inputs") if labels.source else None
     if labels.rows is not None:
         rows = np.array(labels.rows[..., 1:, :])
-    elif labels.source is None or (labels.first_step and labels.model.inputs):
+    elif past is None or model.inputs:
         return None
     else:
-        rows = as_given(labels.source, "inputs")
-        rows = np.repeat(rows[..., -1:, :], steps[-1], -2) if labels.first_step else rows
-    if labels.first_step and labels.source and labels.model.errors:
-        past = labels.model.columns.split(as_given(labels.source, "inputs")).errors
-        labels.model.columns.split(rows).errors[:] = np.median(past, -2, keepdims=True)
-    return rows if rows.shape[:-1] == steps else None
+        rows = np.repeat(past[..., -1:, :], count, -2)
+    if past is not None and model.errors:
+        typical = np.median(model.columns.split(past).errors, -2, keepdims=True)
+        model.columns.split(rows).errors[:] = typical
+    return rows
 
 
 def _filled(labels: Labels, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,12 +110,8 @@ def with_predictions(
     many = reading_draws(posterior, count=int(np.clip(_REPLICA_VALUES // size, 40, _MOST_REPLICAS)))
     moments = many.mean(axis, np.float64), many.std(axis, np.float64, ddof=1)
     bands = *moments, *np.quantile(many, [0.5, *interval_shares(level)], axis)
-    meanings = (
-        "mean",
-        "standard deviation",
-        "median",
-        *(f"{e} {level:.0%} bound" for e in _BANDS[3:]),
-    )
+    bound = f"{level:.0%} bound"
+    meanings = ("mean", "standard deviation", "median", f"lower {bound}", f"upper {bound}")
 
     def described(meaning: str) -> dict[str, Any]:
         return observed.attrs | {"long_name": f"{meaning} of a new reading"}
@@ -141,19 +147,22 @@ def _with_stored(dataset: xr.Dataset, described: xr.Dataset | None, level: float
     return dataset.assign(found)
 
 
+def _is_field(dataset: xr.Dataset, readings: xr.DataArray) -> bool:
+    on_cells = "mean" in dataset and dataset.attrs["geometry"] != "vector"
+    return on_cells and readings.dims == dataset["mean"].dims
+
+
 def reading_frame(dataset: xr.Dataset) -> pd.DataFrame:
     """A row for each time and columns for each sensor; for a field, a row for each cell."""
     if "predicted_median" not in dataset:
         raise InputError(_UNKNOWN)
-    parts = {name: dataset.get(f"predicted_{name}") for name in _BANDS}
-    parts["observed"] = None if "past_time" in dataset.dims else dataset["observation"]
-    arrays: dict[str, Any] = {name: part for name, part in parts.items() if part is not None}
+    arrays = {
+        name: dataset[f"predicted_{name}"] for name in _BANDS if f"predicted_{name}" in dataset
+    }
+    if "past_time" not in dataset.dims:
+        arrays["observed"] = dataset["observation"]
     median = arrays["median"]
-    if (
-        "mean" in dataset
-        and dataset.attrs["geometry"] != "vector"
-        and median.dims == dataset["mean"].dims
-    ):
+    if _is_field(dataset, median):
         return with_id(xr.Dataset(arrays).to_dataframe(median.dims)[list(arrays)], dataset)
     index = dataset.indexes["time"]
     if "window" in dataset.dims:

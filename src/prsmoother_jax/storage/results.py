@@ -11,7 +11,7 @@ import xarray as xr
 
 from prsmoother_jax.amortized import Smoother, any_intervals
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.model import Model, as_array
+from prsmoother_jax.model import Model, as_array, learned_leaves
 from prsmoother_jax.records import Observations
 from prsmoother_jax.results import (
     STORED_LEVEL,
@@ -77,7 +77,7 @@ def write_smoothed(
         add_scores(dataset, {name: np.concatenate(rows) for name, rows in scores.items()}, windows)
         if warnings:
             dataset.attrs["warnings"] = "\n".join(warnings)
-        yield dataset.assign(_estimates(smoother))
+        yield dataset.assign(_estimates(smoother, source))
 
     if suffix.lower() == ".csv":
         datasets = batches() if windows else list(batches())
@@ -118,10 +118,13 @@ def _windows_of(source: Observations, rows: slice) -> Observations:
     )
 
 
-def _estimates(smoother: Smoother) -> dict[str, Any]:
+def _estimates(smoother: Smoother, source: Observations) -> dict[str, Any]:
     intervals, found = any_intervals(smoother, STORED_LEVEL), {}
     for name, value in smoother.estimates.items():
         axes = own_axes(name, np.ndim(value))
+        if source.ids and learned_leaves(smoother.model)[name].per_record:
+            axes = ("record", *axes[1:])
+            found["record"] = ("record", list(source.ids), {"long_name": source.id_name})
         found[name] = (axes, np.asarray(value), {"long_name": name, "role": "parameter"})
         for side, bound in zip(("lower", "upper"), intervals.get(name, ()), strict=False):
             meaning = {"long_name": f"{side} {STORED_LEVEL:.0%} bound of {name}"}

@@ -1,6 +1,7 @@
 """The conventions of dosing records, as NONMEM's data sets have them."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,6 +25,17 @@ def named(columns: list[Column], name: str) -> Column | None:
     return next((column for column in columns if naming.words(column.name) == name), None)
 
 
+def matching(columns: list[Column], names: Sequence[str]) -> list[Column]:
+    """The columns that match any of the `names`."""
+    return [columns[at] for at in sorted(naming.found_among(names, names_of(columns)))]
+
+
+def dependent_variable(columns: list[Column], wanted: Wanted) -> Column | None:
+    """`DV`, if the model has one sensor and no column has its name."""
+    sought = wanted.size == 1 and wanted.senses and not matching(columns, wanted.sensors or ())
+    return named(columns, "dv") if sought else None
+
+
 def is_set(column: Column, options: ReadOptions) -> np.ndarray:
     """Where (row,) a cell is neither blank nor zero."""
     return _numbers(column, options) != 0
@@ -43,7 +55,7 @@ def with_added_doses(
     count, gap = named(columns, "addl"), named(columns, "ii")
     if not (wanted.events and count and gap) or naming.found_among(wanted.names, [count.name]):
         return columns, labels
-    times, (counts, gaps) = np.asarray(count.times), (_numbers(c, options) for c in (count, gap))
+    times, counts, gaps = np.asarray(count.times), _numbers(count, options), _numbers(gap, options)
     if times.dtype.kind not in "iuf":
         return columns, labels
     if (bad := (counts < 0) | (counts % 1 != 0) | ((counts > 0) & (gaps <= 0))).any():
@@ -57,15 +69,15 @@ def with_added_doses(
     rows = np.append(np.arange(len(times)), dosed)
     added = np.arange(len(rows)) >= len(times)
     timed = np.append(times, _rounded(times[dosed] + turns * gaps[dosed]))
-    known = naming.found_among([*wanted.inputs, *wanted.events], names_of(columns))
-    _check_steady([columns[at] for at in known], counts > 0, wanted, options)
+    known = matching(columns, [*wanted.inputs, *wanted.events])
+    _check_steady(known, counts > 0, wanted, options)
 
-    def longer(at: int, column: Column) -> Column:
+    def longer(column: Column) -> Column:
+        repeats = (column in known or not wanted.senses) and naming.words(column.name) != "evid"
         column = dataclasses.replace(column.take(rows), times=timed)
-        repeats = (at in known or not wanted.senses) and naming.words(column.name) != "evid"
         return column if repeats else _blanked(column, added)
 
-    kept = [longer(at, column) for at, column in enumerate(columns) if column is not count]
+    kept = [longer(column) for column in columns if column is not count]
     return kept, labels and labels.take(rows)
 
 
@@ -80,7 +92,7 @@ def _check_steady(
     """An added dose copies its row, which would undo the later changes of a covariate."""
     import pandas as pd
 
-    events = [inputs[at] for at in naming.found_among(wanted.events, names_of(inputs))]
+    events = matching(inputs, wanted.events)
     plain = ~np.any([is_set(column, options) for column in events], 0)
     for column in (c for c in inputs if adding.any() and c not in events):
         rows = pd.DataFrame({"id": column.owners, "value": _numbers(column, options)})[plain]
@@ -95,20 +107,18 @@ def without_unread(
     columns: list[Column], wanted: Wanted, options: ReadOptions, notes: Notes
 ) -> list[Column]:
     """The columns without `MDV` and `EVID`, and with no readings in the rows that those flag."""
-    places = naming.found_among(wanted.names, names_of(columns))
-    known = [columns[at] for at in naming.found_among(wanted.inputs, names_of(columns))]
-    free = [column for at, column in enumerate(columns) if at not in places]
+    known = matching(columns, wanted.inputs)
+    claimed = set(matching(columns, wanted.names))
+    free = [column for column in columns if column not in claimed]
     if wanted.events:
         _check_supported(free, options)
-    flags = [flag for name in _FLAGS if (flag := named([*free, *known], name))]
-    if not wanted.senses:
-        return columns
+    flags = list(filter(None, (named([*free, *known], name) for name in _FLAGS)))
     unread = _unread(columns, flags, options)
-    if not flags and not unread.any():
+    if not (wanted.senses and (flags or unread.any())):
         return columns
     notes.aside.append(f"the readings of {unread.sum()} rows that are marked as having none")
-    kept = (column for column in columns if column in known or column not in flags)
-    return [column if column in known else _blanked(column, unread) for column in kept]
+    gone = set(flags) - set(known)
+    return [c if c in known else _blanked(c, unread) for c in columns if c not in gone]
 
 
 def _unread(columns: list[Column], flags: list[Column], options: ReadOptions) -> np.ndarray:

@@ -25,24 +25,32 @@ def find_ids(
     columns: list[Column], absent: list[str], wanted: Wanted, options: ReadOptions
 ) -> Column | None:
     """The column of ids among `columns`. `absent` are the sensors that no column is named for."""
-    if options.id is not None:
-        return pick(columns, [options.id], "id column")[0] if options.id else None
-    if wanted.id and naming.found_among([wanted.id], names_of(columns)):
-        return pick(columns, [wanted.id], "id column")[0]
+    if (name := _stated(columns, wanted, options)) is not None:
+        return pick(columns, [name], "id column")[0] if name else None
     for pattern in _NAMES[: 1 if wanted.shape is None else 2]:  # A station may be a sensor.
         named = [c for c in columns if pattern.fullmatch(naming.words(c.name)) and _recurs(c)]
-        labels = _sensor_labels(columns, named, absent, wanted) if named else []
-        found = [c for c in named if not any(_determines(label, c) for label in labels)]
-        if not all(
-            _determines(found[0], other) and _determines(other, found[0]) for other in found
+        if named and (
+            found := _sole_grouping(named, _sensor_labels(columns, named, absent, wanted))
         ):
-            raise InputError(
-                f"the records could be told apart by {naming.listing(names_of(found))}; choose "
-                f"with {option('id')}"
-            )
-        if found:
-            return found[0]
+            return found
     return None
+
+
+def _stated(columns: list[Column], wanted: Wanted, options: ReadOptions) -> Any:
+    """The option, or else the name that earlier data had, if these have it too."""
+    inherited = wanted.id and naming.found_among([wanted.id], names_of(columns))
+    return wanted.id if options.id is None and inherited else options.id
+
+
+def _sole_grouping(named: list[Column], labels: list[Column]) -> Column | None:
+    """The first of those that do not just describe a sensor, provided that all group rows alike."""
+    found = [c for c in named if not any(_determines(label, c) for label in labels)]
+    if not all(_determines(found[0], c) and _determines(c, found[0]) for c in found):
+        raise InputError(
+            f"the records could be told apart by {naming.listing(names_of(found))}; choose with "
+            f"{option('id')}"
+        )
+    return found[0] if found else None
 
 
 def _codes(cells: np.ndarray) -> np.ndarray:
@@ -75,14 +83,21 @@ def _sensor_labels(
     """The columns that could say whose reading a row holds, as in a long table."""
     if absent:
         return [c for c in columns if naming.count_found(absent, _spelled(c.cells))]
-    if wanted.sensors or wanted.size is None:
-        return []
-    numeric = [c for c in columns if c.kind == "number" and naming.time_rank(c.name) > 1]
-    values = [c for c in numeric if not any(_determines(own, c) for own in named)]  # No latitude.
-    if wanted.size == 1 or len(values) >= wanted.size:
+    if wanted.sensors or not _lacks_values(columns, named, wanted.size):
         return []
     fitting = [column for column in columns if _count(column) == wanted.size]
-    return [c for c in fitting if c not in named and c.kind == "text"] or fitting or named
+    return _worded(fitting, named) or fitting or named
+
+
+def _worded(columns: list[Column], excluded: list[Column]) -> list[Column]:
+    return [column for column in columns if column.kind == "text" and column not in excluded]
+
+
+def _lacks_values(columns: list[Column], named: list[Column], sensors: int | None) -> bool:
+    """Whether several sensors could not each have a column. A station's latitude is no reading."""
+    numeric = (c for c in columns if c.kind == "number" and naming.time_rank(c.name) > 1)
+    values = sum(not any(_determines(own, column) for own in named) for column in numeric)
+    return sensors is not None and sensors > max(values, 1)
 
 
 def _spelled(cells: np.ndarray) -> list[str]:
@@ -144,25 +159,32 @@ def check_one_record(
     """
     if values.times is None:
         return
-    spare = [column for column in spare if column.times is values.times]
     moments = moments_of(values)
     moments = np.unique(moments + (moments.max() + 1) * sensors, return_inverse=True)[1]
     rows = np.flatnonzero(~np.isnan(values.numbers(options.missing)[0]))
-    for column in (own.take(rows) for own in spare if naming.is_replicate(own.name)):
-        pairs = moments[rows] * len(rows) + _codes(column.cells)
-        notes.replicated |= len(np.unique(pairs)) == len(rows)  # A copied row would repeat a pair.
-    settled = options.id is False or options.repeats or notes.replicated or len(rows) < 4
-    if settled or len(np.unique(moments[rows])) > 0.75 * len(rows):
+    if len(np.unique(moments := moments[rows])) == len(rows):
+        return
+    # The share of the rows that each column tells apart. A copied row keeps it below one.
+    shares = {
+        column: len(np.unique(moments * len(rows) + _codes(column.cells))) / len(rows)
+        for column in (own.take(rows) for own in spare if own.times is values.times)
+    }
+    notes.replicated |= any(naming.is_replicate(c.name) and s == 1 for c, s in shares.items())
+    if not (options.id is False or options.repeats or notes.replicated):
+        _doubt_replicates(moments, shares, notes)
+
+
+def _doubt_replicates(moments: np.ndarray, shares: dict[Column, float], notes: Notes) -> None:
+    if len(moments) < 4 or len(np.unique(moments)) > 0.75 * len(moments):
         return
     remedy = f"if they are readings of one state, set {option('repeats')} to keep"
-    for column in (own.take(rows) for own in spare if not naming.is_replicate(own.name)):
-        pairs = moments[rows] * len(rows) + _codes(column.cells)
-        if _recurs(column) and len(np.unique(pairs)) > 0.9 * len(rows):
+    for column, share in shares.items():
+        if share > 0.9 and _recurs(column) and not naming.is_replicate(column.name):
             raise InputError(
                 f"rows with a duplicate time differ in {column.name!r}. If they are separate "
                 f"records, name a column that tells all records apart in {option('id')}; {remedy}"
             )
-    if np.mean(np.diff(moments[rows]) > 0) >= 0.75:
+    if np.mean(np.diff(moments) > 0) >= 0.75:
         notes.doubts.append(
             "the times start again, and rows at one time were taken as replicates; if they are "
             f"separate records, add a column of ids; {remedy}"

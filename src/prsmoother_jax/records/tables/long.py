@@ -36,7 +36,7 @@ def find_labels(
     """
     if not (others := _undated(columns, clock)):
         return None
-    records = 0 if finder.groups is None else finder.groups
+    records = finder.records
     signs = _Signs.of(others, clock, finder.wanted.size, records)
     if clock and not absent and signs.looks_wide:
         return None
@@ -89,13 +89,16 @@ class _Signs(NamedTuple):
         """Whether too few columns of numbers would be left beside one of labels."""
         return self.sensors is not None and self.numbers - (not worded) < self.sensors
 
+    def _stacks(self, labels: int, worded: bool) -> bool:
+        """Whether times repeat from sensor to sensor, and not as replicates in a wide table."""
+        return self.repeated and (self.sensors in (None, labels) or self.lacks_columns(worded))
+
     def suggest(self, labels: int, worded: bool) -> bool:
         """Whether a column with so many distinct labels could name the sensors."""
         fits = labels == self.sensors and (self.short or not self.timed)
         fits = fits and (worded or self.numbers != self.sensors)
         recurring = labels <= self.rows / 2 and self.numbers == 1 and self.sensors is None
-        stacked = self.repeated and (self.sensors in (None, labels) or self.lacks_columns(worded))
-        return stacked or fits or (worded and recurring and not self.timed)
+        return self._stacks(labels, worded) or fits or (worded and recurring and not self.timed)
 
     def confirmed_by(self, times: np.ndarray, codes: np.ndarray) -> bool:
         """Whether a time and a label tell nearly all rows apart, and a time alone does not."""
@@ -130,20 +133,18 @@ def unstack(
 ) -> list[Column]:
     """One column for each label, from timed `columns`; and those of them that are inputs."""
     found, groups = _groups(labels, wanted)
-    matches = naming.find_names(wanted.inputs, names_of(columns))
-    inputs = [columns[places[0]] for places in filter(None, matches)]
+    inputs = dosing.matching(columns, wanted.inputs)
     numeric, bars = _values_and_bars(columns, inputs, wanted)
     value = _value_column(numeric, groups, options)
-    units = next((c for c in columns if naming.words(c.name) in ("unit", "units")), None)
+    units = dosing.named(columns, "unit") or dosing.named(columns, "units")
     used = (value, *bars, units, *inputs)
-    notes.aside += [f"column {column.name!r}" for column in columns if column not in used]
+    spare = [column for column in columns if column not in used]
+    notes.aside += [f"column {column.name!r}" for column in spare]
     notes.layout = f"long, with the sensors in {labels.name!r} and the values in {value.name!r}"
 
     if wanted.senses:
-        spare = [column for column in columns if column not in used]
         check_one_record(value, as_labels(labels.cells)[0], spare, options, notes)
-    events = [inputs[at] for at in naming.found_among(wanted.events, names_of(inputs))]
-    if events:
+    if events := dosing.matching(inputs, wanted.events):
         value, bars, inputs = _in_turn(value, bars, inputs, events, options)
     wide = [
         dataclasses.replace(

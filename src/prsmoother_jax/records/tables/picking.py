@@ -92,10 +92,7 @@ def _picked(columns: list[Column], wanted: Wanted, options: ReadOptions, notes: 
     rest = _without(columns, inputs + errors)
     sensors = _sensors(rest, wanted, options, notes)
     sensors = [sensors[i] for i in column_order(names_of(sensors), wanted, notes)]
-    spare = _without(rest, sensors)
-    notes.aside += [f"column {column.name!r}" for column in spare]
-    if wanted.senses and not notes.layout:
-        check_one_record(sensors[0], 0, spare, options, notes)
+    _set_aside(_without(rest, sensors), sensors[0], wanted, options, notes)
 
     used, count = _on_one_clock([*sensors, *errors, *inputs], notes), len(sensors)
     times, rows = _one_axis(used)
@@ -114,6 +111,14 @@ def _picked(columns: list[Column], wanted: Wanted, options: ReadOptions, notes: 
         zoned=_zoned(used, times, rows),
         ids=_ids(used, rows, len(values), notes),
     )
+
+
+def _set_aside(
+    spare: list[Column], sensor: Column, wanted: Wanted, options: ReadOptions, notes: Notes
+) -> None:
+    notes.aside += [f"column {column.name!r}" for column in spare]
+    if wanted.senses and not notes.layout:
+        check_one_record(sensor, 0, spare, options, notes)
 
 
 def _ids(columns: list[Column], rows: list[Any], length: int, notes: Notes) -> Ids | None:
@@ -303,14 +308,15 @@ def _sensors(
     """The sensors' columns: by name if both sides have names, and else in order."""
     if options.variable and not notes.layout and wanted.size in (1, None):
         return pick(columns, [options.variable], "variable")
-    data = [column for column in columns if not column.role]
-    dependent = dosing.named(data, "dv") if wanted.size == 1 and wanted.senses else None
-    if dependent and not naming.found_among(wanted.sensors, names_of(columns)):
+    if dependent := dosing.dependent_variable(columns, wanted):
         return [dependent]
-    generic = len(data) == 1 and naming.is_generic(data[0].name)
-    if wanted.sensors and not generic and any(names_of(data)):
+    if wanted.sensors and _are_named([column for column in columns if not column.role]):
         return pick(columns, wanted.sensors, "sensor")
     return _in_order(columns, wanted.size, options, notes)
+
+
+def _are_named(data: list[Column]) -> bool:
+    return any(names_of(data)) and not (len(data) == 1 and naming.is_generic(data[0].name))
 
 
 # Tried in turn, until as many columns are left as there are sensors.
@@ -402,19 +408,22 @@ def _one_axis(columns: list[Column]) -> tuple[np.ndarray | None, list[Any]]:
         raise InputError(f"the times cannot be merged: {listed}")
     times = np.concatenate([column.times for column in columns])
     sizes = [len(column.cells) for column in columns]
-    keys = times
-    if times.dtype.kind == "f":  # So that 0.1 + 0.2 meets 0.3.
-        keys = np.rint(times / (16 * np.spacing(np.abs(times).max())))
-    codes = np.unique(keys, return_inverse=True)[1]
-    codes = np.unique(_records(columns) * len(codes) + codes, return_inverse=True)[1]
-    turns = np.concatenate(
-        [np.zeros(len(c.cells), int) if c.turns is None else c.turns for c in columns]
-    )
-    codes = np.unique(codes * (turns.max() + 1) + turns, return_inverse=True)[1]
+    codes = _moments(columns, times)
     sources = np.repeat(np.arange(len(columns)), sizes)
     repeats = pd.Series(codes).groupby([sources, codes]).cumcount().to_numpy()
     _, first, rows = np.unique(codes * len(codes) + repeats, True, True)
     return times[first], np.split(rows, np.cumsum(sizes)[:-1])
+
+
+def _moments(columns: list[Column], times: np.ndarray) -> np.ndarray:
+    """A code for each cell, end to end, that rises with its record, its time and its turn."""
+    if times.dtype.kind == "f":  # So that 0.1 + 0.2 meets 0.3.
+        times = np.rint(times / (16 * np.spacing(np.abs(times).max())))
+    codes = np.unique(times, return_inverse=True)[1]
+    codes = np.unique(_records(columns) * len(codes) + codes, return_inverse=True)[1]
+    each = [np.zeros(len(c.cells), int) if c.turns is None else c.turns for c in columns]
+    turns = np.concatenate(each)
+    return np.unique(codes * (turns.max() + 1) + turns, return_inverse=True)[1]
 
 
 def _records(columns: list[Column]) -> Any:

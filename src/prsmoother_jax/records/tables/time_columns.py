@@ -63,6 +63,11 @@ class TimeFinder(NamedTuple):
     options: ReadOptions
     groups: np.ndarray | None = None  # (row,) a code for each row's record, and its sensor if long
 
+    @property
+    def records(self) -> Any:
+        """The `groups`, or 0 for all rows."""
+        return 0 if self.groups is None else self.groups
+
     def find(self, columns: list[Column], spare: bool) -> Clock | None:
         """The times, if any. Unless a column is `spare`, plain numbers need a telling name."""
         if self.options.time is not None:
@@ -292,7 +297,7 @@ class TimeFinder(NamedTuple):
         if self.groups is not None:  # Sensors share their times more often than their values.
             rank = (not hinted, len(np.unique(values)), not leading)
             return (rank, clock) if steps is not None or hinted else None
-        if hinted and (np.diff(values.astype(float)) >= 0).all() and np.ptp(values) > 0:
+        if _never_falls(values) & hinted:
             steps = self.positions(values := np.unique(values))  # Rows may share a time.
         rising = float(np.mean(np.diff(values.astype(float)) > 0))
         accepted, guessed = self._verdict(values, steps, rising, hinted, leading)
@@ -315,6 +320,11 @@ class TimeFinder(NamedTuple):
             return steps is not None or rising >= 0.75, guessed
         idle = np.array_equal(steps, np.arange(len(values)))
         return _are_dense(values, steps, rising), self.wanted.uneven or not idle
+
+
+def _never_falls(values: np.ndarray) -> bool:
+    changes = np.diff(values.astype(float))
+    return bool((changes >= 0).all() and changes.any())
 
 
 def _are_dense(values: np.ndarray, steps: np.ndarray | None, rising: float) -> bool:
