@@ -1,5 +1,6 @@
 """Exact readings, first states and covariances, against statsmodels and quadrature."""
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -390,3 +391,61 @@ def test_sensors_whose_correlation_follows_the_state():
     weights, _ = grid_smoother(grid, stats.norm.pdf(grid), steps, stats.norm.pdf(one) * given)
     for drawn, own in zip(posterior.samples[..., 0].T, weights, strict=True):
         assert_right(drawn, grid, own)
+
+
+def ricker(rate, **options):
+    parts = {"prior": Normal(0.0, np.inf), "process_noise": Gaussian(0.3), "params": {"r": rate}}
+    return prs.Model(
+        lambda params, x: x + params["r"] * (1 - jnp.exp(x)),
+        lambda params, x: x,
+        observation_noise=Gaussian(0.0),
+        **(parts | options),
+    )
+
+
+@pytest.mark.slow
+def test_a_nonlinear_series_with_no_error_and_gaps():
+    generator, record, grid = np.random.default_rng(4), [0.3], np.linspace(-3, 2.5, 200)
+    for _ in range(29):
+        record.append(generator.normal(record[-1] + 1.3 * (1 - np.exp(record[-1])), 0.3))
+    record, gaps = np.array(record), [5, 12, 13, 14, 22, 29]
+    record[gaps] = np.nan
+    supports = [grid if np.isnan(value) else np.array([value]) for value in record]
+
+    def smooth(rate):
+        """The density of the readings, and of each state with them, by sums over the gaps."""
+        steps = [
+            stats.norm.pdf(after, (before + rate * (1 - np.exp(before)))[:, None], 0.3)
+            * (grid[1] - grid[0] if len(after) > 1 else 1)
+            for before, after in itertools.pairwise(supports)
+        ]
+        ahead = [*itertools.accumulate(steps, np.matmul, initial=np.array([stats.norm.pdf(0)]))]
+        behind = itertools.accumulate(steps[::-1], lambda b, s: s @ b, initial=np.ones(len(grid)))
+        behind = [*behind][::-1]
+        return ahead[-1].sum(), [ahead[t] * behind[t] for t in gaps]
+
+    rates = np.linspace(0.3, 2.3, 41)
+    weights, joints = map(np.array, zip(*map(smooth, rates), strict=True))
+    posterior = assimilate(ricker(prs.learn(1.0, bounds=(0.3, 2.3))), record)
+    assert_right(posterior.parameters["params.r"], rates, weights)
+    for t, own in zip(gaps, joints.sum(0), strict=True):
+        assert_right(posterior.samples[:, t], grid, own)
+    np.testing.assert_allclose(np.delete(posterior.mean, gaps), np.delete(record, gaps), atol=1e-6)
+    assert posterior.log_evidence == pytest.approx(np.log(weights.sum() * 0.05 / 2), abs=0.1)
+    whole = record[15:22]  # With no gap, Laplace's method has nothing to approximate.
+    means = whole[:-1] + 1.3 * (1 - np.exp(whole[:-1]))
+    exact = stats.norm.logpdf(whole[1:], means, 0.3).sum() + stats.norm.logpdf(0)
+    assert prs.log_evidence(ricker(1.3), whole) == pytest.approx(exact, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"process_noise": None}, "with no process noise"),
+        ({"process_noise": Gaussian(0.0)}, "as none does in row 1"),
+        ({"prior": Normal(1.0, 1.0), "positive": True}, "with a positive state"),
+    ],
+)
+def test_a_nonlinear_model_needs_gaussian_noise_before_each_exact_reading(options, message):
+    with pytest.raises(prs.InputError, match=message):
+        assimilate(ricker(1.0, **options), np.ones(5))

@@ -18,16 +18,12 @@ from prsmoother_jax.infer import (
     NEED_FIXED_PRIORS,
     ROUTES,
     Belief,
-    Description,
     Outcome,
     Problem,
     Result,
     Space,
-    explained,
     identifiability,
-    plan,
-    serving,
-    solve,
+    solve_by_serving_routes,
 )
 from prsmoother_jax.model import (
     Model,
@@ -119,12 +115,8 @@ def assimilate(
             with jax.enable_x64():
                 space, asked = Space.of(wide, split), num_samples or 0
                 problem = Problem.of(wide, split, space, draws, generator, say=say, asked=asked)
-                routes = (route,) if route else plan(Description.of(problem))
-                routes, methods = (
-                    serving(problem, routes, bool(route)),
-                    {**ROUTES, "networks": networks},
-                )
-                return problem, explained(problem, lambda: solve(problem, routes, methods))
+                methods = {**ROUTES, "networks": networks}
+                return problem, solve_by_serving_routes(problem, route, methods)
 
         problem, outcome, split = _with_fine_steps(model, records, attempt)
         say(f"{outcome.route}: {'doubtful' if outcome.warnings else 'checks passed'}")

@@ -23,7 +23,6 @@ from .parameters.newton import newton_step as newton_step, standard_errors as st
 from .planner import (
     NEED_FIXED_PRIORS as NEED_FIXED_PRIORS,
     Description as Description,
-    plan as plan,
     plan_intervals as plan_intervals,
     plan_record_refinement as plan_record_refinement,
     plan_update as plan_update,
@@ -41,7 +40,6 @@ from .solving import (
     ROUTES as ROUTES,
     Outcome as Outcome,
     first_without_doubts as first_without_doubts,
-    solve as solve,
 )
 from .space import Space as Space, moved as moved, split_point as split_point
 from .summary import (
@@ -51,4 +49,4 @@ from .summary import (
     moments_around as moments_around,
     summarize as summarize,
 )
-from .well_posed import explained as explained, serving as serving
+from .well_posed import solve_by_serving_routes as solve_by_serving_routes

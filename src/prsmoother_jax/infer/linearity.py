@@ -21,10 +21,9 @@ _THRESHOLDS = {"max", "min", "clamp", "abs", "lt", "le", "gt", "ge"}
 
 def is_linear(model: Model) -> bool:
     """When in doubt it says no, which only costs time."""
-    gaussian = all(
-        isinstance(part, Gaussian | BySensor) for part in noise_parts(model.observation_noise)
-    )
-    if model.positive or model.non_gaussian_dynamics or not (gaussian and model.prior.gaussian):
+    if model.positive or model.non_gaussian_dynamics or not model.prior.gaussian:
+        return False
+    if not has_linear_sensors(model):
         return False
     inputs = _zeros(model.columns.width)
 
@@ -33,7 +32,17 @@ def is_linear(model: Model) -> bool:
         return model.transition(state, inputs).root, spread
 
     steady = not depends_on(noises, _zeros(model.state_shape))
-    return steady and has_linear_dynamics(model) and _is_affine(model, model.predict)
+    return steady and has_linear_dynamics(model)
+
+
+def has_linear_sensors(model: Model) -> bool:
+    """Whether they are linear in the state, with Gaussian noise of any scale."""
+    parts = noise_parts(model.observation_noise)
+    try:
+        gaussian = all(isinstance(part, Gaussian | BySensor) for part in parts)
+        return gaussian and _is_affine(model, model.predict)
+    except _NO_ADJOINT:
+        return False
 
 
 def has_linear_dynamics(model: Model) -> bool:

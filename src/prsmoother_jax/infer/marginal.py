@@ -18,12 +18,14 @@ import jax.numpy as jnp
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
 from prsmoother_jax.execution import disk_cache, full_precision, is_concrete, jit
 from prsmoother_jax.infer.ensemble.simulation_smoother import filtered_path
+from prsmoother_jax.infer.fully_adapted import adapted_record
 from prsmoother_jax.infer.gaussian.diffuse import drawable, undetermined
 from prsmoother_jax.infer.gaussian.record_modes import differentiable_evidence, find_mode
 from prsmoother_jax.infer.linearity import is_linear
 from prsmoother_jax.infer.search.evidence import MOST_MATRIX_VALUES, PATIENT_ITERATIONS
-from prsmoother_jax.infer.well_posed import check_form, explain, flaws, may_be_flawed
+from prsmoother_jax.infer.well_posed import check_stationary, explain, flaws, may_be_flawed
 from prsmoother_jax.model import (
+    Demand,
     Model,
     Window,
     chosen_record,
@@ -77,7 +79,10 @@ def log_evidence(
         if initial.shape != shape:
             raise InputError(f"the initial states have shape {initial.shape}, not {shape}")
     model = with_sound_integrator(model, window.inputs, initial)
-    check_form(model, linear := is_linear(model), "log_evidence")
+    check_stationary(model, linear := is_linear(model))
+    if not linear and Demand.EXACT.holds(model):
+        model, window = adapted_record(model, window)
+        initial = None if initial is None else jnp.concatenate([0 * initial[:1], initial])
     value, change = _laplace(model, window, initial, linear)
     if may_be_flawed(model) and is_concrete(value) and not jnp.isfinite(value):
         explain(model, jit()(flaws)(model, window), "at these parameters")

@@ -1,6 +1,6 @@
 """Which routes can meet a model's demands, and the reasons why it may have no posterior at all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import FitError, InputError
+from prsmoother_jax.infer.fully_adapted import adapted_problem, has_gaps, restored
 from prsmoother_jax.infer.gaussian.diffuse import undetermined
 from prsmoother_jax.infer.gaussian.exact_readings import filtered
 from prsmoother_jax.infer.linearity import has_linear_dynamics
-from prsmoother_jax.infer.problem import Problem
+from prsmoother_jax.infer.planner import Description, plan
+from prsmoother_jax.infer.problem import Method, Problem
+from prsmoother_jax.infer.solving import Outcome, solve
 from prsmoother_jax.model import (
     NOT_STATIONARY,
     Demand,
@@ -33,21 +36,35 @@ _UNSERVED: dict[str, tuple[Demand, ...]] = {
 _AT_START = "at the values that the parameters start from"
 
 
-def check_form(model: Model, linear: bool, method: str) -> None:
-    """Refuse what `method` can serve only in a linear model, if this is not one."""
-    if not linear and Demand.EXACT.holds(model):
-        raise InputError(
-            f"{method} can serve readings with no error only in a model that is linear and "
-            "Gaussian; give the sensors a small scale"
-        )
+def check_stationary(model: Model, linear: bool) -> None:
+    """Refuse a stationary start for a step that rounds or compares, which its slope hides."""
     if not linear and stationary_entries(model.prior).any() and not has_linear_dynamics(model):
         raise InputError(NOT_STATIONARY)
 
 
-def serving(problem: Problem, routes: Sequence[str], asked: bool) -> tuple[str, ...]:
-    """Those of `routes` that meet the model's demands or, unless they were `asked` for, another."""
-    model = problem.model
-    check_form(model, problem.linear, "assimilate")
+def solve_by_serving_routes(
+    problem: Problem, route: str | None, methods: Mapping[str, Method]
+) -> Outcome:
+    """`solve`, by the `route` that was asked for, or by those of the plan that serve the model."""
+    check_stationary(problem.model, problem.linear)
+    if problem.linear or not Demand.EXACT.holds(problem.model):
+        routes = _serving(problem, route)
+        return _explained(problem, lambda: solve(problem, routes, methods))
+    inner = adapted_problem(problem)
+    routes = tuple(name for name in _serving(inner, route) if name in _UNSERVED)
+    if route and not routes:
+        refuse_demands(problem.model, f"the route {route}", [Demand.EXACT])
+    # A step need not be one to one, so the state in a gap often has a second mode. Gauss-Newton
+    # misses a light one, which may still be far enough off to set the spread.
+    if has_gaps(problem):
+        routes = tuple(sorted(routes, key=lambda name: name != "particles"))
+    outcome = solve(inner, routes or ("gauss_newton",), methods)
+    return outcome._replace(result=restored(problem, outcome.result))
+
+
+def _serving(problem: Problem, asked: str | None) -> tuple[str, ...]:
+    """The planned routes that meet the model's demands, or else Gauss-Newton."""
+    model, routes = problem.model, (asked,) if asked else plan(Description.of(problem))
     made = {demand for demand in Demand if demand.holds(model)}
     by_kalman = {"mcmc": ()} if problem.linear and model.noisy else {}
     unserved = _UNSERVED | by_kalman
@@ -134,19 +151,19 @@ def explain(model: Model, found: Flaws, where: str = _AT_START) -> None:
         )
 
 
-def explained(problem: Problem, solve: Callable[[], Any]) -> Any:
-    """The `Outcome` of `solve`, unless there is no posterior, which an `InputError` then explains.
+def _explained(problem: Problem, run: Callable[[], Outcome]) -> Outcome:
+    """The outcome of `run`, unless there is no posterior, which an `InputError` then explains.
 
     What depends on a nonlinear model's path is judged only once a path is found, or none can be.
     """
     if not may_be_flawed(problem.model):
-        return solve()
+        return run()
     start = _each_record(problem, problem.space.centre)
     for own in start:
         sure = own if problem.linear else Flaws(own.no_prior, False, False, False)
         explain(problem.model, sure, _AT_START if problem.space.size else "for this model")
     try:
-        outcome = solve()
+        outcome = run()
     except FitError:
         for own in start:
             explain(problem.model, own, "near the prior's centre")

@@ -59,8 +59,10 @@ from .square_root import (
 )
 from .tempered_smc import temper as temper
 from .univariate_kalman import (
+    Conditioned as Conditioned,
     Filtering as Filtering,
     StateSpace as StateSpace,
+    given_exact_readings as given_exact_readings,
     smoothed_errors as smoothed_errors,
     smoothed_mean as smoothed_mean,
     smoothed_std as smoothed_std,

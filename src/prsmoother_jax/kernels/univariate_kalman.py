@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from prsmoother_jax.kernels.small import product, times
+from prsmoother_jax.kernels.small import TINY_SIZE, product, times
 from prsmoother_jax.kernels.square_root import lower_root
 
 _AGREE = 1e-5  # Relative to its size, how closely a reading that was foreseen must be met.
@@ -110,6 +110,36 @@ def univariate_filter(system: StateSpace) -> Filtering:
     forecasts, readings, analyses = jax.lax.scan(advance, first, system[3:])[1]
     last = jax.tree.map(lambda part: part[-1], analyses)
     return Filtering(forecasts, readings, last, jnp.sum(jnp.log(units)))
+
+
+class Conditioned(NamedTuple):
+    """A Gaussian given readings with no error, whose density is N(innovations; 0, scales^2)."""
+
+    mean: jax.Array  # (d,)
+    covariance: jax.Array  # (d, d), which is NaN if anything is still diffuse
+    innovations: jax.Array  # (m,), like the next two
+    scales: jax.Array
+    certain: jax.Array  # Whether a reading was foreseen, or saw a diffuse direction.
+    undetermined: jax.Array  # Whether anything is still diffuse.
+
+
+def given_exact_readings(
+    mean: jax.Array, root: jax.Array, diffuse: jax.Array, rows: jax.Array, present: jax.Array
+) -> Conditioned:
+    """One analysis, by those of the `rows` (m, d + 1) that are `present`. See `StateSpace`."""
+    start = _Moments(mean, product(root, root.T), diffuse, jnp.eye(diffuse.shape[1]))
+    readings = [jnp.where(present[:, None], rows, 0.0), jnp.where(present, 0.0, 1.0)]
+    last, read = jax.lax.scan(_analyse, start, readings, unroll=len(rows) <= TINY_SIZE)
+    certain, undetermined = (
+        read.weights[:, 0] == 0,
+        jnp.any(product(diffuse, last.unseen) ** 2 > 1e-6),
+    )
+    log_weights = jnp.where(certain, read.term, jnp.log(read.weights[:, 0] + certain) / 2)
+    covariance = jnp.where(undetermined, jnp.nan, last.covariance)
+    innovations = jnp.where(certain, 0.0, read.innovation)
+    return Conditioned(
+        last.mean, covariance, innovations, jnp.exp(-log_weights), certain, undetermined
+    )
 
 
 def _diffuse_units(system: StateSpace) -> jax.Array:
