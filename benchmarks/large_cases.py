@@ -74,7 +74,7 @@ def quasi_geostrophic(points: int = 64) -> Case:
     """pyqg-jax's two layers, with a random 5% of the upper one read every two days."""
     import pyqg_jax
 
-    flow = pyqg_jax.qg_model.QGModel(nx=points, ny=points)
+    flow = pyqg_jax.qg_model.QGModel(nx=points, ny=points, L=1e6 * points / 64, W=1e6 * points / 64)
     stepped = pyqg_jax.steppers.SteppedModel(flow, pyqg_jax.steppers.AB3Stepper(14_400.0))
     blank = flow.create_initial_state(jax.random.key(0))
 

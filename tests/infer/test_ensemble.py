@@ -1,15 +1,20 @@
 """The ensemble route, against exact answers where there are any, and else against the truth."""
 
 import dataclasses
+import mmap
+import shutil
+import socket
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Linear
+from support import Linear, python
 
 import prsmoother_jax as prs
-from prsmoother_jax.infer.ensemble import polishing
+from prsmoother_jax.execution import memory
+from prsmoother_jax.infer import planner
+from prsmoother_jax.infer.ensemble import incremental, overlap, polishing
 
 
 def lorenz96(params, x):
@@ -73,6 +78,124 @@ def test_records_of_a_linear_model_get_the_kalman_smoothers_answer():
         # A spread from 64 draws has a standard error of 9%.
         np.testing.assert_allclose(posterior.std, std, rtol=4 * 0.09)
         assert posterior.ok and np.mean(posterior.std / std) == pytest.approx(1, abs=0.08)
+
+
+def test_overlapping_windows_give_the_whole_records_answer(monkeypatch):
+    monkeypatch.setattr(overlap, "_VALUES", 0)
+    monkeypatch.setattr(overlap, "_OVERLAP", 12)
+    system, inputs = Linear(), np.random.default_rng(0).normal(size=(90, 1))
+    rows = [inputs, inputs[:70]]
+    records = [system.simulate(own, seed=seed) for seed, own in enumerate(rows)]
+    found = assimilate(system.model(), records, inputs=rows, route="ensemble")
+    for posterior, record, own in zip(found, records, rows, strict=True):
+        mean, std, _ = system.posterior(record, own)
+        assert posterior.ok and posterior.checks["windows"] == 4
+        # What a window misses is the say of readings over 12 steps away.
+        assert np.abs((posterior.mean - mean) / std).max() < 0.02
+        assert np.mean(posterior.std / std) == pytest.approx(1, abs=0.04)
+        # A draw that began afresh in each window would jump there.
+        away = (posterior.samples - mean) / std
+        jumps = np.mean(np.diff(away, axis=1) ** 2, (0, 2))[2:]
+        assert jumps.max() < 1.8 * np.median(jumps)
+
+
+@pytest.mark.parametrize(("length", "size"), [(5, 10**6), (201, 10**4), (7777, 400), (10**5, 40)])
+def test_windows_keep_each_row_once_and_share_a_length(length, size):
+    spans = overlap.spans_of(length, size, cadence=1)
+    kept = np.concatenate([np.arange(length)[span.kept] for span in spans])
+    np.testing.assert_array_equal(kept, np.arange(length))
+    assert len({span.rows.stop - span.rows.start for span in spans}) == 1
+    assert all(span.rows.stop - span.kept.stop >= 38 for span in spans[:-1])
+
+
+def test_samples_too_large_for_memory_go_to_disk(monkeypatch, tmp_path):
+    model = ring()
+    record = twin(model, 60)[1]
+    expected = assimilate(model, record, num_samples=40)
+    monkeypatch.setattr(memory, "largest_in_memory", lambda: 10**5)
+    monkeypatch.setattr(planner, "MAX_SAMPLE_VALUES", 10**4)
+    found = assimilate(model, record, num_samples=40)
+    np.testing.assert_array_equal(base := found.samples, expected.samples)
+    while isinstance(base, np.ndarray):
+        base = base.base
+    assert isinstance(base, mmap.mmap)
+    prs.save(found, tmp_path / "found.nc")
+    np.testing.assert_array_equal(prs.load(tmp_path / "found.nc").samples, expected.samples)
+    full = shutil.disk_usage(tmp_path)._replace(free=10**5)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
+    with pytest.raises(prs.InputError, match="set TMPDIR"):
+        assimilate(model, record, num_samples=40)
+
+
+def test_the_inner_loop_lowers_for_cuda_with_no_callback_and_no_float64(monkeypatch):
+    def lower(*arguments):
+        traced = jax.jit(incremental.solve).trace(*arguments[:2], *arguments[1:])
+        raise StopIteration(traced.lower(lowering_platforms=("cuda",)).as_text())
+
+    monkeypatch.setattr(polishing, "solve", lower)
+    with pytest.raises(StopIteration) as stop:
+        assimilate(ring(), twin(ring(), 60)[1])
+    lines = stop.value.value.splitlines()
+    assert any("while" in line for line in lines)
+    assert not [line for line in lines if "callback" in line or "lapack" in line]
+    wide = [line for line in lines if "f64" in line]
+    assert all(any(word in line for word in ("convert", "@main", "return")) for line in wide)
+
+
+_ON_HOSTS = """
+import sys, jax, numpy as np
+host, address = int(sys.argv[1]), sys.argv[2]
+jax.distributed.initialize(address, 2, host, coordinator_bind_address=address)
+import prsmoother_jax as prs
+from prsmoother_jax.execution.devices import Devices
+from infer.test_ensemble import assimilate, ring
+shard, sizes = Devices.shard, []
+Devices.shard = lambda self, rows: sizes.append(len(rows[-1])) or shard(self, rows)
+samples = assimilate(ring(), np.load("record.npy")).samples
+np.savez(f"{host}.npz", samples=samples, sizes=sizes)
+"""
+
+
+@pytest.mark.slow
+def test_two_hosts_share_the_draws_and_get_one_hosts_answer(tmp_path):
+    np.save(tmp_path / "record.npy", record := twin(ring(), 60)[1])
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    options = {"cwd": tmp_path, "wait": False, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    hosts = [
+        python("-c", _ON_HOSTS, n, address, JAX_NUM_CPU_DEVICES="2", **options) for n in (0, 1)
+    ]
+    try:
+        for host in hosts:
+            error = host.communicate(timeout=500)[1]
+            assert host.returncode == 0, error[-3000:]
+    finally:
+        for host in hosts:
+            host.kill()
+    expected = assimilate(ring(), record)
+    for number in (0, 1):
+        found = np.load(tmp_path / f"{number}.npz")
+        assert set(found["sizes"]) == {2}  # One draw for each of its devices, of four in all.
+        # Other programs round otherwise, which conjugate gradients in float32 amplify.
+        assert np.sqrt(np.mean(((found["samples"] - expected.samples) / expected.std) ** 2)) < 0.05
+
+
+@pytest.mark.slow
+def test_an_ensemble_that_cannot_lock_on_is_widened_until_it_holds_the_truth():
+    def slow(params, x):
+        return 0.3 * lorenz96(params, x)
+
+    sensors = np.sort(np.random.default_rng(0).choice(600, 90, replace=False))
+    model = ring(
+        600,
+        step=prs.ode(slow, interval=0.05, substeps=1),
+        observe=lambda params, x: x[sensors],
+        observation_noise=prs.noise.Gaussian(0.3),
+    )
+    truth, record = twin(model, 80)
+    posterior = assimilate(model, record)
+    assert_calibrated(posterior, truth)
+    assert "widening" in posterior.checks
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from prsmoother_jax.drivers.carrying import stored
 from prsmoother_jax.drivers.gaps import Record, States, of_one_width, split_gaps, total_steps
 from prsmoother_jax.drivers.solvers import for_posterior_draws, for_search, is_stiff
 from prsmoother_jax.errors import InputError, TrustWarning, caller_level
-from prsmoother_jax.execution import disk_cache, key_seed, replace, status_line
+from prsmoother_jax.execution import disk_cache, key_seed, large_array, replace, status_line
 from prsmoother_jax.infer import (
     NEED_FIXED_PRIORS,
     ROUTES,
@@ -44,6 +44,7 @@ from prsmoother_jax.results import Posterior, labelled
 from prsmoother_jax.systems import require_adjoint, tallied
 
 _DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 1000, 128, 2**25
+_STREAMED_DRAWS = 32
 _GRADIENT_FREE = ("ensemble", "tempered", "particles", "mcmc", "hierarchical")
 
 
@@ -114,7 +115,8 @@ def assimilate(
             networks = functools.partial(_by_networks, own, split, progress, double)
             with jax.enable_x64():
                 space, asked = Space.of(wide, split), num_samples or 0
-                problem = Problem.of(wide, split, space, draws, generator, say=say, asked=asked)
+                options: dict[str, Any] = {"say": say, "asked": asked, "single": not double}
+                problem = Problem.of(wide, split, space, draws, generator, **options)
                 methods = {**ROUTES, "networks": networks}
                 return problem, solve_by_serving_routes(problem, route, methods)
 
@@ -152,13 +154,8 @@ def _check_arguments(model: Any, route: str | None, num_samples: int | None) -> 
 def count_draws(model: Model, source: Observations, num_samples: int | None) -> int:
     """Enough for good moments, however few samples are wanted."""
     values = len(source.lengths) * int(source.lengths.max()) * math.prod(model.state_shape)
-    if (count := num_samples or 32) * values > MAX_SAMPLE_VALUES:
-        raise InputError(
-            f"{count} samples of these data are {count * values:,} values, over the limit of "
-            f"{MAX_SAMPLE_VALUES:,}; ask for fewer samples, or use fit and smooth"
-        )
     usual = min(max(_DRAWN_VALUES // values, _FEWEST_DRAWS), _DRAWS, MAX_SAMPLE_VALUES // values)
-    return max(usual, num_samples or 0)
+    return max(usual, num_samples or _STREAMED_DRAWS)
 
 
 def _with_fine_steps(
@@ -248,12 +245,12 @@ def posteriors_of(
         evidence = float(result.log_evidence - space.log_mass(problem.generator))
 
     def states(record: int) -> tuple[np.ndarray, ...]:
-        parts = (mean[record], std[record], result.paths[:, record])
-        mean_, std_, paths = (part[..., rows[record], :].astype(kind) for part in parts)
-        return tuple(
-            part.reshape(*part.shape[:-1], *model.state_shape)
-            for part in (mean_, std_, paths[chosen])
-        )
+        shape = (len(rows[record]), *model.state_shape)
+        samples = large_array((len(chosen), *shape), kind)
+        for sample, number in zip(samples, chosen, strict=True):
+            sample[...] = result.paths[number, record, rows[record]].reshape(shape)
+        moments = (part[record, rows[record]].astype(kind).reshape(shape) for part in (mean, std))
+        return *moments, samples
 
     notes = () if result.doubts else identifiability(space, result.points)
     drawn = {name: draws[chosen].astype(kind) for name, draws in parameters.items()}

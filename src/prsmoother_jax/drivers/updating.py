@@ -21,6 +21,7 @@ from prsmoother_jax.infer import (
     Space,
     continue_with,
     plan_update,
+    with_room,
 )
 from prsmoother_jax.model import (
     Demand,
@@ -194,6 +195,7 @@ def _solved(
         whole = carrying.whole_records(model, pasts)
         length = max((len(values) for values, _ in whole), default=0)
         method = belief.method or plan_update(Description.of(problem), len(belief.points), length)
+        with_room(problem, (method,))
     if method not in ("replay", "importance"):
         refuse_demands(model, f"update by {method}", [Demand.EXACT])
     record = _replayable(model, pasts[0], whole, problem) if method == "replay" else None

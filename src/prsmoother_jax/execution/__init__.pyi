@@ -22,6 +22,7 @@ from .frozen import (
     depends_on as depends_on,
     freeze as freeze,
 )
+from .memory import check_room as check_room, large_array as large_array
 from .precision import (
     full_precision as full_precision,
     full_precision_derivatives as full_precision_derivatives,
@@ -41,5 +42,5 @@ from .pytrees import (
     replace as replace,
     static as static,
 )
-from .rows import map_rows as map_rows
-from .runtime import use_cpu_cores as use_cpu_cores
+from .rows import map_rows as map_rows, shard_rows as shard_rows, shares_work as shares_work
+from .runtime import cores as cores, use_cpu_cores as use_cpu_cores

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import zlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from prsmoother_jax.execution.compiling import compiled
+from prsmoother_jax.execution.devices import Devices, from_every_host
 from prsmoother_jax.execution.precision import full_precision
 from prsmoother_jax.execution.pytrees import PyTree
 from prsmoother_jax.execution.runtime import cores
@@ -53,6 +55,31 @@ def map_rows(
             with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
                 parts = list(pool.map(run, starts))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def shares_work(example: np.ndarray) -> bool:
+    """Whether to use `shard_rows`. Every host must ask, with an `example` of its own work.
+
+    The cores of one machine need no sharding, and hosts with different work each do their own.
+    """
+    if jax.process_count() == 1:
+        return jax.device_count() > 1 and jax.default_backend() != "cpu"
+    digests = from_every_host(np.uint32(zlib.crc32(np.ascontiguousarray(example).data)))
+    return bool(np.all(digests == digests[0]))
+
+
+def shard_rows(function: Callable[..., PyTree], shared: PyTree, rows: PyTree) -> PyTree:
+    """`map_rows` over every device of every host, all of which must make the same call."""
+    count, devices = len(jax.tree.leaves(rows)[0]), Devices.for_batch()
+    own = np.minimum(devices.local_rows(count + -count % devices.count), count - 1)
+    with jax.enable_x64():
+        local = jax.tree.map(lambda part: part[own], rows)
+        found = devices.map(_spread, devices.replicate(shared), local, function, vectorize=False)
+    return jax.tree.map(lambda part: part[:count], found)
+
+
+def _spread(shared: PyTree, row: PyTree, function: Callable[..., PyTree]) -> PyTree:
+    return function(shared, *row)
 
 
 @full_precision

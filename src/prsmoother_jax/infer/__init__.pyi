@@ -27,6 +27,7 @@ from .planner import (
     plan_record_refinement as plan_record_refinement,
     plan_update as plan_update,
     plan_window_refinement as plan_window_refinement,
+    with_room as with_room,
 )
 from .problem import (
     Hints as Hints,

@@ -34,9 +34,8 @@ _MOST_COLUMNS = 32  # Up to which each sensor, or entry of the state, is also te
 
 def implied_noise(problem: Problem, result: Result) -> tuple[dict[str, float], list[str]]:
     """The size of the implied noises, and each way in which they are not as the model says."""
-    chosen = problem.generator.choice(
-        len(result.paths), min(_DRAWS, len(result.paths)), replace=False
-    )
+    count = result.examined or len(result.paths)
+    chosen = problem.generator.choice(count, min(_DRAWS, count), replace=False)
     scores = problem.each(
         _scores,
         result.points[chosen],

@@ -6,6 +6,7 @@ Every choice depends on sizes and on the model's form, and never on the readings
 import math
 from typing import NamedTuple
 
+from prsmoother_jax.errors import InputError
 from prsmoother_jax.infer.linearity import has_linear_dynamics, has_thresholds, is_linear
 from prsmoother_jax.infer.parameters.estimation import (
     LAPLACE_FEWEST_STEPS,
@@ -19,6 +20,7 @@ from prsmoother_jax.infer.search.evidence import newton_evaluations
 from prsmoother_jax.infer.sequential.importance import count_points
 from prsmoother_jax.infer.smc.particle_smoother import MOST_STATES
 from prsmoother_jax.model import MaternNoise, Model
+from prsmoother_jax.records import MAX_SAMPLE_VALUES
 
 # Gauss-Newton costs the cube of a state's size at each step, and keeps a matrix for each.
 _DENSE_STATES, _DENSE_VALUES = 200, 2**25
@@ -143,6 +145,20 @@ def _joint_plan(problem: Description) -> tuple[str, ...]:
     if problem.size > _CHAOTIC_STATES and not (problem.linear_dynamics or problem.noisy):
         return "ensemble", "gauss_newton"
     return *_dense_plan(problem), *last_resort
+
+
+def with_room(problem: Problem, routes: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of `routes` that can hold their draws. Only the ensemble's may go to disk."""
+    longest = max(len(own.inputs) for own in problem.own_records())
+    values = problem.draws * problem.records * longest * problem.size
+    if values <= MAX_SAMPLE_VALUES:
+        return routes
+    if "ensemble" not in routes:
+        raise InputError(
+            f"{problem.draws} samples of these data are {values:,} values, over the limit of "
+            f"{MAX_SAMPLE_VALUES:,}; ask for fewer samples, or use fit and smooth"
+        )
+    return ("ensemble",)
 
 
 def _dense_plan(problem: Description) -> tuple[str, ...]:

@@ -41,6 +41,7 @@ class Result(NamedTuple):
     proposal: Any = None  # A `Mixture` over the parameters, from which another route may start.
     faults: tuple[str, ...] = ()  # How the noise that it implies is not as the model says.
     loose: bool = False  # Whether its paths obey the dynamics only roughly, and had a single start.
+    examined: int | None = None  # How many draws, from the first, are fit for tests of residuals.
 
     @property
     def status(self) -> Status:
@@ -75,6 +76,7 @@ class Problem:
     say: Callable[[str], None] = lambda note: None
     hints: Hints = Hints()  # noqa: RUF009
     asked: int = 0  # Draws that the user asked for. Without any, a dear route may give fewer.
+    single: bool = False  # Whether the user trusts the simulator in float32.
 
     @classmethod
     def of(

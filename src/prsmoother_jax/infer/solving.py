@@ -115,7 +115,7 @@ def _on_route(problem: Problem, name: str) -> Problem:
 
 
 def _finite(result: Result) -> Result:
-    if not np.isfinite(result.paths).all():
+    if not all(np.isfinite(path).all() for path in result.paths):  # They may be on disk.
         raise RouteFailed("some of its paths are not finite")
     return result
 

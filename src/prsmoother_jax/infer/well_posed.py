@@ -12,7 +12,7 @@ from prsmoother_jax.infer.fully_adapted import adapted_problem, has_gaps, restor
 from prsmoother_jax.infer.gaussian.diffuse import undetermined
 from prsmoother_jax.infer.gaussian.exact_readings import filtered
 from prsmoother_jax.infer.linearity import has_linear_dynamics
-from prsmoother_jax.infer.planner import Description, plan
+from prsmoother_jax.infer.planner import Description, plan, with_room
 from prsmoother_jax.infer.problem import Method, Problem
 from prsmoother_jax.infer.solving import Outcome, solve
 from prsmoother_jax.model import (
@@ -69,10 +69,10 @@ def _serving(problem: Problem, asked: str | None) -> tuple[str, ...]:
     by_kalman = {"mcmc": ()} if problem.linear and model.noisy else {}
     unserved = _UNSERVED | by_kalman
     if kept := tuple(name for name in routes if not made & set(unserved.get(name, Demand))):
-        return kept
+        return with_room(problem, kept)
     if asked or model.non_gaussian_dynamics or not problem.differentiable:
         refuse_demands(model, f"the route {routes[0]}", _UNSERVED.get(routes[0], Demand))
-    return ("gauss_newton",)
+    return with_room(problem, ("gauss_newton",))
 
 
 class Flaws(NamedTuple):

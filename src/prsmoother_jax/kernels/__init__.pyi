@@ -19,7 +19,11 @@ from .local_ensemble import (
     gaspari_cohn as gaspari_cohn,
 )
 from .metropolis import Chains as Chains, SeededDensity as SeededDensity, run_chains as run_chains
-from .minimize import conjugate_gradients as conjugate_gradients, lbfgs as lbfgs
+from .minimize import (
+    conjugate_gradients as conjugate_gradients,
+    lbfgs as lbfgs,
+    least_squares as least_squares,
+)
 from .newton_ascent import Mode as Mode, ascend as ascend, promising as promising
 from .particle_filter import (
     Analysis as Analysis,
@@ -58,6 +62,7 @@ from .square_root import (
     triangular as triangular,
 )
 from .tempered_smc import temper as temper
+from .tridiagonal import tridiagonal_solver as tridiagonal_solver
 from .univariate_kalman import (
     Conditioned as Conditioned,
     Filtering as Filtering,

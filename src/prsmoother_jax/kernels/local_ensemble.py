@@ -53,6 +53,9 @@ def _taper(distances: jax.Array, radius: jax.Array) -> jax.Array:
 def _transform(anomalies: jax.Array, innovation: jax.Array, taper: jax.Array) -> jax.Array:
     """W (member, member), such that one node's analysis adds X W to the members."""
     members = anomalies.shape[1]
+    # A precise sensor would outweigh the taper. Regulated, it scales the gain, as that of a
+    # covariance does (Nerger, Janjić, Schröter and Hiller, 2012).
+    taper = taper / (1 + (1 - taper) * jnp.sum(anomalies**2, 1))
     values, vectors = jnp.linalg.eigh((anomalies.T * taper) @ anomalies, symmetrize_input=False)
     values = 1 + jnp.maximum(values, 0)
     shift = vectors @ ((taper * innovation) @ anomalies @ vectors / values)

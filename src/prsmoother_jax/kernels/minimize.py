@@ -120,6 +120,45 @@ def conjugate_gradients(
     return point, recent
 
 
+def least_squares(
+    push: Callable[[PyTree], PyTree],
+    pull: Callable[[PyTree], PyTree],
+    precondition: Callable[[PyTree], PyTree],
+    target: PyTree,
+    iterations: Any,
+    least_gain: float,
+) -> tuple[PyTree, PyTree]:
+    """The x that minimises |J x - target|^2, and target - J x, by conjugate gradients (CGLS).
+
+    `push` and `pull` multiply by J and by its transpose, and `precondition` is near (J^T J)^-1. It
+    stops early once an iteration gains under `least_gain`. Hestenes and Stiefel (1952).
+    """
+
+    def dot(left: PyTree, right: PyTree) -> jax.Array:
+        return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, left, right)), jnp.zeros(()))
+
+    def add(left: PyTree, factor: Any, right: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: a + factor * b, left, right)
+
+    def iterate(carry: PyTree) -> PyTree:
+        point, left, direction, before, count, _ = carry
+        slope = pull(left)
+        pointer = precondition(slope)
+        size = dot(slope, pointer)
+        direction = add(pointer, size / before, direction)
+        image = push(direction)
+        step = jnp.where(size == 0, 0.0, size / dot(image, image))
+        moved = add(point, step, direction), add(left, -step, image)
+        return *moved, direction, size, count + 1, step * size
+
+    def unfinished(carry: PyTree) -> jax.Array:
+        return (carry[-2] < iterations) & (carry[-1] > least_gain)
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(pull, target))
+    carry = (zero, target, zero, jnp.ones(()), 0, jnp.array(jnp.inf))
+    return jax.lax.while_loop(unfinished, iterate, carry)[:2]
+
+
 def adam(cost: Callable[[PyTree], jax.Array], start: PyTree, iterations: int) -> PyTree:
     """The last point of optax's Adam, at a rate that suits unknowns of unit scale."""
     import optax

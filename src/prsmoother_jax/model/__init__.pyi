@@ -16,7 +16,7 @@ from .corrections import (
     draw_corrected as draw_corrected,
     within as within,
 )
-from .cost import simulator_cost as simulator_cost
+from .cost import simulator_cost as simulator_cost, stage_bytes as stage_bytes
 from .demands import Demand as Demand, refuse_demands as refuse_demands
 from .distributions.bounds import TINY as TINY
 from .distributions.foreign import draw_shaped as draw_shaped
@@ -85,6 +85,7 @@ from .parameters import (
 from .precision.double import (
     in_double as in_double,
     model_in_double as model_in_double,
+    narrowed as narrowed,
     narrowing_doubts as narrowing_doubts,
 )
 from .precision.resolution import result_type as result_type, rounding_doubts as rounding_doubts

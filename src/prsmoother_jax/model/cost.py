@@ -30,6 +30,14 @@ def simulator_cost(model: Model) -> float:
     return _OPERATION * (count_operations(program) + noise)
 
 
+def stage_bytes(model: Model) -> int:
+    """The memory that the adjoint of one step keeps."""
+    state = jax.ShapeDtypeStruct(model.state_shape, float_type())
+    inputs = jax.ShapeDtypeStruct((model.columns.width,), float_type())
+    kept = jax.eval_shape(lambda x, row: jax.vjp(lambda x: model.advance(x, row), x), state, inputs)
+    return sum(part.size * part.dtype.itemsize for part in jax.tree.leaves(kept))
+
+
 def count_operations(program: Any) -> float:
     """The arithmetic in a jaxpr. Unlike XLA's cost analysis, this counts every trip of a loop."""
     total = 0.0

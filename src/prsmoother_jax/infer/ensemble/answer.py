@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prsmoother_jax.infer.ensemble import incremental
+from prsmoother_jax.execution import large_array
+from prsmoother_jax.infer.ensemble.cost import displaced, kept_positive
 from prsmoother_jax.infer.ensemble.unknowns import Kinds
 from prsmoother_jax.infer.problem import Problem, Result
 from prsmoother_jax.infer.space import split_point
@@ -35,10 +36,9 @@ def as_result(problem: Problem, kinds: Kinds, answer: Answer, starts: np.ndarray
     away -= away.mean(0)
     steps = answer.step_anomalies - answer.step_anomalies.mean(0)
     std = np.sqrt(np.einsum("ntd,ntd->td", away, away) / (members - 1))
-    if count > members:
-        mixing = generator.standard_normal((count - members, members)) / np.sqrt(members - 1)
-        mixing -= mixing.mean(0) * (len(mixing) > members)
-        away, steps = (np.concatenate([p, np.tensordot(mixing, p, 1)]) for p in (away, steps))
+    mixing = generator.standard_normal((count - members, members)) / np.sqrt(members - 1)
+    mixing -= mixing.mean(0) if len(mixing) > members else 0
+    steps = np.concatenate([steps, mixing @ steps])
     scales = (
         answer.scales + generator.standard_normal((count, len(answer.scales))) @ answer.scale_root.T
     )
@@ -50,10 +50,11 @@ def as_result(problem: Problem, kinds: Kinds, answer: Answer, starts: np.ndarray
     def stacked(path: np.ndarray) -> np.ndarray:
         return problem.padded_paths([path[a:b] for a, b in itertools.pairwise(starts)])
 
-    paths = np.empty((count, problem.records, problem.length, problem.size))
-    for path, own in zip(paths, away, strict=True):
-        path[:] = stacked(incremental.displaced(model, answer.path, own))
-    mean = incremental.displaced(model, answer.path, 0 * std)
+    paths = large_array((count, problem.records, problem.length, problem.size))
+    mixtures = (np.tensordot(weights, away, 1) for weights in mixing)
+    for path, own in zip(paths, itertools.chain(away, mixtures), strict=True):
+        path[:] = stacked(displaced(model, answer.path, own))
+    mean = kept_positive(model, answer.path)
     return Result(
         paths,
         points,
@@ -62,4 +63,5 @@ def as_result(problem: Problem, kinds: Kinds, answer: Answer, starts: np.ndarray
         answer.doubts + answer.scale_doubts,
         (stacked(mean), stacked(std)),
         loose=True,
+        examined=int(answer.checks.get("solved_draws", members)),
     )

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prsmoother_jax.infer.ensemble import noise_scales, unknowns
-from prsmoother_jax.infer.ensemble.polishing import LADDER, STEPS
+from prsmoother_jax.infer.ensemble import draws, noise_scales, overlap, unknowns
+from prsmoother_jax.infer.ensemble.kalman_smoother import cadence_of
+from prsmoother_jax.infer.ensemble.polishing import Ladder, ladder_of
 from prsmoother_jax.infer.ensemble.unknowns import Kinds
 from prsmoother_jax.infer.problem import Problem
-from prsmoother_jax.model import Window, is_small, simulator_cost
+from prsmoother_jax.model import Window, is_small, simulator_cost, stage_bytes
 
 _MEMBERS, _SMALL_STATE = 32, 64  # A small state has few nodes, and so affords twice as many.
 _ANALYSIS, _ENTRY = 4e-5, 4e-8  # For each entry of a state: of one analysis, and of one iteration.
-_SWEEPS = 4  # Runs of the simulator that a tangent and an adjoint are worth.
-# Polishing gets this long or, if longer, this many passes of the ensemble. Draws get a third.
-_SECONDS, _PASSES = 60.0, 6.0
+# The path gets this long or, if longer, this many passes of the ensemble. Draws get half that.
+_SECONDS, _PASSES = 10.0, 3.0
 # Rungs, and steps on each. On fewer than four, a path is no better than the ensemble's mean.
-_LADDERS = ((len(LADDER), STEPS), (6, 2), (5, 2), (4, 2), (4, 1))
-_KEPT_STAGES = 0.2  # Seconds of the simulator, whose stages take about a gigabyte.
+_LADDERS = ((7, 2), (6, 2), (6, 1), (5, 1), (4, 1))
+_KEPT_STAGES = 2**32  # Bytes in double precision, for each solve that runs.
 
 
 class Budget(NamedTuple):
@@ -27,12 +27,13 @@ class Budget(NamedTuple):
 
     members: int
     passes: int  # Of the ensemble smoother.
-    rungs: int  # Of the ladder. There are none without an adjoint.
-    steps: int  # On each.
+    ladder: Ladder  # There is none without an adjoint.
     solves: int  # Members that become draws by a solve of their own.
-    together: int  # As for `Cost`.
+    spans: tuple[overlap.Span, ...]
+    together: int  # These two are as for `Cost`.
+    keeps_stages: bool
     cycle: float  # One step of the ensemble.
-    iteration: float  # One of conjugate gradients.
+    iteration: float  # One of conjugate gradients, in one window.
     seconds: float
 
 
@@ -41,33 +42,41 @@ def budget_for(problem: Problem, kinds: Kinds, window: Window) -> Budget:
     model, length, simulator = problem.model, len(window.inputs), simulator_cost(problem.model)
     # With no adjoint the members are the answer, so they get the work that polishing would.
     members = _MEMBERS * (1 + (problem.size <= _SMALL_STATE or not problem.differentiable))
-    passes = 1 + bool(problem.space.size)
-    read = np.mean(~np.isnan(window.observations).reshape(length, -1).all(1))
-    cycle = members * simulator + read * _ANALYSIS * problem.size
-    iteration = length * (_SWEEPS * simulator + _ENTRY * problem.size)
-    affordable = max(_SECONDS, _PASSES * length * cycle) / iteration
-    rungs, steps = next((own for own in _LADDERS if _iterations(*own) <= affordable), _LADDERS[-1])
-    last = LADDER[rungs - 1][1]
-    fewest = 12 if kinds.physical else 2  # A parameter does not average itself, as a state does.
-    solves = int(np.clip(affordable / 3 / (1.5 * last), fewest, members))
-    scales = unknowns.count(model, kinds.scales)
-    scoring = (
-        4 * (scales + noise_scales.PERTURBATIONS + 2) * (0 < scales <= noise_scales.MOST_SCALES)
-    )
-    iterations = _iterations(rungs, steps) + (1.5 * solves + scoring) * last
+    passes, cadence = 1 + bool(problem.space.size), cadence_of(window.observations).steps
+    cycle = members * simulator + _ANALYSIS * problem.size / cadence
     if not problem.differentiable:
-        rungs, iterations = 0, 0
-    together = (
-        length
-        if is_small(model) and length * simulator < _KEPT_STAGES
-        else max(4096 // problem.size, 1)
+        return Budget(members, passes, (), 0, (), 1, False, cycle, 0.0, passes * length * cycle)
+
+    # A learned value ties all steps together.
+    spans = overlap.spans_of(length, problem.size, cadence)
+    spans = overlap.whole(length) if problem.space.size else spans
+    rows = spans[0].rows.stop
+    keeps_stages = rows * stage_bytes(model) < _KEPT_STAGES
+    together = rows if is_small(model) and keeps_stages else max(4096 // problem.size, 1)
+    sweeps = 2 if keeps_stages else 4  # A tangent and an adjoint, and perhaps a run before each.
+    iteration = rows * (sweeps * simulator + _ENTRY * problem.size)
+    affordable = max(_SECONDS, _PASSES * length * cycle) / (len(spans) * iteration)
+    ladder, solves, iterations = _polishing(problem, kinds, members, affordable)
+    seconds = passes * length * cycle + len(spans) * iterations * iteration
+    return Budget(
+        members, passes, ladder, solves, spans, together, keeps_stages, cycle, iteration, seconds
     )
-    seconds = passes * length * cycle + iterations * iteration
-    return Budget(members, passes, rungs, steps, solves, together, cycle, iteration, seconds)
 
 
-def _iterations(rungs: int, steps: int) -> int:
-    return steps * sum(iterations for _, iterations in LADDER[:rungs])
+def _polishing(
+    problem: Problem, kinds: Kinds, members: int, affordable: float
+) -> tuple[Ladder, int, int]:
+    """The ladder, the solved draws and the iterations in all, if the path may take `affordable`."""
+    for shape in _LADDERS:
+        ladder = ladder_of(*shape)
+        if (path := sum(rung.steps * rung.iterations for rung in ladder)) <= affordable:
+            break
+    each = sum(rung.iterations for rung in draws.rungs_of(ladder))
+    fewest = 12 if kinds.physical else 2  # A parameter does not average itself, as a state does.
+    solves = int(np.clip(affordable / 2 / each, fewest, members))
+    scales = unknowns.count(problem.model, kinds.scales)
+    scoring = 4 * (scales + noise_scales.PERTURBATIONS + 2) * ladder[-1].iterations
+    return ladder, solves, path + solves * each + scoring * (0 < scales <= noise_scales.MOST_SCALES)
 
 
 class Progress:
@@ -76,6 +85,10 @@ class Progress:
     def __init__(self, say: Callable[[str], None], planned: float) -> None:
         self._say, self._left = say, planned
         self._first: tuple[float, float] | None = None  # After it, compiling is behind.
+
+    def add(self, work: float) -> None:
+        """Work that was not planned."""
+        self._left, self._first = self._left + work, None
 
     def did(self, stage: str, work: float) -> None:
         self._left -= work

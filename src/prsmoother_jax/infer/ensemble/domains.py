@@ -52,7 +52,8 @@ class Domains:
         geometry, entries = cells_of(model)
         sizes = np.array(geometry.shape)
         self.gap = float((geometry.sea.sum() / readings) ** (1 / len(sizes)))
-        nodes, self.patches = _patches(geometry, rows, max(self.gap, _CLOSEST_NODES))
+        self.spacing = max(self.gap, _CLOSEST_NODES)
+        nodes, self.patches = _patches(geometry, rows, self.spacing)
         self._axes, self._variables = len(sizes), rows.shape[1]
         self._nodes = embed(geometry, nodes)
         centres = embed(geometry, np.indices(geometry.shape).reshape(len(sizes), -1).T)
@@ -69,7 +70,7 @@ class Domains:
         Cross-validation looks one analysis ahead, and misses what too tight a taper costs later.
         """
         cells = members / _MEMBERS_PER_ENTRY / self._variables
-        return max(self.gap / 2, cells ** (1 / self._axes) / math.sqrt(2 * math.pi))
+        return max(self.spacing / 2, cells ** (1 / self._axes) / math.sqrt(2 * math.pi))
 
     def at(self, seen: np.ndarray, inputs: np.ndarray) -> Neighbours:
         """The sensors nearest to each node, of those `seen` (p,) at a step with these `inputs`."""

@@ -1,49 +1,95 @@
-"""Members made into posterior draws, by randomized maximum likelihood at the polished path.
+"""Members made into posterior draws, as an ensemble of data assimilations.
 
-Each solves min |J dz - e|^2 for a fresh draw e of the errors. It starts from its own departure from
-the ensemble's mean, which is about right in whatever the iterations do not reach.
+Each takes the polished path for the truth, perturbs the priors and the readings, and is polished
+in its turn, starting from its own departure from the ensemble's mean. If that is nearly linear,
+this is randomized maximum likelihood. If not, a member stalls as the path did, and so stays about
+as far from the path as the path is from the truth.
 """
 
+from typing import NamedTuple
+
+import jax
 import numpy as np
 import scipy
 
+from prsmoother_jax.execution import cores, replace
 from prsmoother_jax.infer.ensemble import polishing, unknowns
-from prsmoother_jax.infer.ensemble.incremental import Point
-from prsmoother_jax.infer.ensemble.polishing import Polished
-from prsmoother_jax.infer.problem import Problem, RouteFailed
+from prsmoother_jax.infer.ensemble.cost import Cost, Errors, Point, displaced, displacement
+from prsmoother_jax.infer.ensemble.polishing import Count, Ladder, Polished
+from prsmoother_jax.infer.problem import RouteFailed
 
-_DRAWS_AT_ONCE = 2  # So that two cores share them, and progress shows.
+_VALUES_AT_ONCE = 2**23  # In the paths that the cores of one machine solve for together.
+_POOLED_VALUES = 2**13  # Of solved draws, from which a step's spread is taken.
 
 
-def solved_anomalies(
-    problem: Problem, found: Polished, anomalies: Point, solves: int, count: polishing.Count
-) -> Point:
-    """The members' departures from the mode, of which the first `solves` get a solve each.
+class Drawn(NamedTuple):
+    """Departures from the mode. A large state averages itself, so a few tell the others' size."""
 
-    A large state averages itself, so those few tell by how much to narrow the others at each step.
-    """
-    iterations = int(1.5 * found.iterations)  # One solve must do what several steps did.
-    before = _sizes(anomalies.path[solves:], found.cost.unit), anomalies.draw.std(0)
-    for first in range(0, solves, _DRAWS_AT_ONCE):
-        own = slice(first, min(first + _DRAWS_AT_ONCE, solves))
+    solved: np.ndarray  # (n, time, d) of the first members
+    narrowing: np.ndarray  # (time,) of the other members
+    draws: np.ndarray  # (member, k) of the physical values
+
+
+def draw(found: Polished, anomalies: Point, seeds: np.ndarray, count: Count) -> Drawn:
+    """From the members' `anomalies` (member, ...), with a solve for each of `seeds` (n,)."""
+    solves, cost = len(seeds), found.cost
+    together = int(np.clip(_VALUES_AT_ONCE // cost.unit.size, 2, max(cores(), 2)))
+    together = jax.device_count() if cost.sharded else together
+    solved = Point(np.empty((solves, *cost.unit.shape)), np.array(anomalies.draw))
+    for first in range(0, solves, together):
+        own = slice(first, min(first + together, solves))
         starts = Point(anomalies.path[own], anomalies.draw[own])
-        targets = polishing.perturbations(found, problem.seeds(len(starts.path)))
-        solved = polishing.solve_each(found.cost, found.point, targets, starts, iterations)[0]
-        if not np.isfinite(solved.path).all():
-            raise RouteFailed("a draw is not finite")
-        anomalies.path[own], anomalies.draw[own] = solved
-        count(iterations * len(starts.path))
-    if solves < len(anomalies.path):
-        after = _sizes(anomalies.path[:solves], found.cost.unit)
-        ratios = scipy.ndimage.uniform_filter1d(after / (before[0] + 1e-300), 5)
-        anomalies.path[solves:] *= np.sqrt(ratios)[:, None]
-        for entries in unknowns.entries(found.cost.model, found.cost.kinds.physical).values():
-            wanted, present = (
-                np.mean(anomalies.draw[:solves, entries] ** 2),
-                np.mean(before[1][entries] ** 2),
-            )
-            anomalies.draw[solves:, entries] *= np.sqrt(wanted / (present + 1e-300))
-    return anomalies
+        solved.path[own], solved.draw[own] = _polished(found, starts, seeds[own], count)
+    for entries in unknowns.entries(cost.model, cost.kinds.physical).values():
+        before, after = (
+            np.mean(part[:, entries] ** 2) for part in (anomalies.draw, solved.draw[:solves])
+        )
+        solved.draw[solves:, entries] *= np.sqrt(after / (before + 1e-300))
+    before, after = (_sizes(paths, cost.unit) for paths in (anomalies.path[solves:], solved.path))
+    span = int(np.clip(_POOLED_VALUES // solved.path[:, 0].size, 1, 15)) | 1
+    ratios = scipy.ndimage.uniform_filter1d(after / (before + 1e-30) * (before > 0), span)
+    return Drawn(solved.path, np.sqrt(np.maximum(ratios, 0)), solved.draw)
+
+
+def rungs_of(ladder: Ladder) -> Ladder:
+    """Those of the path on which a draw takes a step: every second one, down to the last."""
+    return ladder[::-2][::-1]
+
+
+def _polished(found: Polished, anomalies: Point, seeds: np.ndarray, count: Count) -> Point:
+    anchor, model = found.point, found.cost.model
+    points = Point(displaced(model, anchor.path, anomalies.path), anchor.draw + anomalies.draw)
+    for rung in rungs_of(found.ladder):
+        looser = rung.slack / found.ladder[-1].slack
+        cost = replace(found.cost, slack=found.cost.slack * looser)
+        at_truth = polishing.errors_of_each(cost, anchor, Point(*(part[None] for part in anchor)))
+        targets = jax.tree.map(np.add, at_truth, polishing.perturbations(found, seeds, looser))
+        points = _step(cost, anchor, points, targets, rung.iterations)
+        count(len(seeds) * rung.iterations)
+    return Point(displacement(model, anchor.path, points.path), points.draw - anchor.draw)
+
+
+def _step(cost: Cost, anchor: Point, points: Point, targets: Errors, iterations: int) -> Point:
+    """Of Gauss-Newton for each of `points` (n, ...), to bring its errors to its target."""
+
+    def misses(points: Point) -> tuple[Errors, np.ndarray]:
+        left = jax.tree.map(np.subtract, targets, polishing.errors_of_each(cost, anchor, points))
+        return left, sum(np.sum(part**2, tuple(range(1, part.ndim))) for part in left)
+
+    def moved(lengths: np.ndarray) -> Point:
+        path = displaced(cost.model, points.path, lengths[:, None, None] * change.path)
+        return Point(path, points.draw + lengths[:, None] * change.draw)
+
+    left, totals = misses(points)
+    change = polishing.solve_each(cost, anchor, points, left, iterations, cost.sharded)[0]
+    if not np.isfinite(change.path).all():
+        raise RouteFailed("a draw is not finite")
+    lengths = np.ones(len(totals))
+    for shorter in (*polishing.LENGTHS[1:], 0.0):
+        if (lower := misses(trial := moved(lengths))[1] < totals).all():
+            return trial
+        lengths = np.where(lower, lengths, shorter)
+    return moved(lengths)
 
 
 def _sizes(paths: np.ndarray, unit: np.ndarray) -> np.ndarray:

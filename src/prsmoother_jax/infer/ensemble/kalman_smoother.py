@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prsmoother_jax.execution import full_precision, jit
+from prsmoother_jax.execution import full_precision, jit, large_array
 from prsmoother_jax.infer.ensemble import unknowns
 from prsmoother_jax.infer.ensemble.domains import Domains, cells_of
 from prsmoother_jax.infer.ensemble.unknowns import Kinds
@@ -111,8 +111,8 @@ def smooth_record(
     inflation = np.broadcast_to(start.inflation, len(domains.patches.rows)).astype(float)
     # While few members are far apart, a wide radius loses patches of the state. So it starts small.
     least, scales = domains.narrowest(members), start.scales
-    floor = radius = start.radius or (least if members >= size else domains.gap / 2)
-    paths, surprise, replaced = np.empty((members, length, size)), np.full(length, np.nan), 0
+    floor = radius = start.radius or (least if members >= size else domains.spacing / 2)
+    paths, surprise, replaced = large_array((members, length, size)), np.full(length, np.nan), 0
     for t, (observed, inputs) in enumerate(zip(*window[:2], strict=True)):
         if read[t]:
             places = (domains.at(seen[t], inputs), domains.around_some(generator), domains.patches)

@@ -9,16 +9,17 @@ import scipy
 
 from prsmoother_jax.execution import map_rows
 from prsmoother_jax.infer.ensemble import polishing
+from prsmoother_jax.infer.ensemble.cost import Cost
 from prsmoother_jax.infer.ensemble.domains import cells_of
-from prsmoother_jax.infer.ensemble.incremental import Cost
 from prsmoother_jax.infer.ensemble.polishing import Count, Polished
 
-_LOST = 40  # Times the median of the local squared errors. A sound path's reach about 20.
+# Local squared errors are lost above so many times their median, if they also near the slack.
+_LOST, _LEAST_LOST = 40, 0.5
 _MARGINS = 15, 13  # Steps and cells: a patch is wider than the part of it that stands out.
 _TRIES = 2
 
 
-def mended(found: Polished, rungs: int, count: Count) -> Polished:
+def mended(found: Polished, count: Count) -> Polished:
     """With each lost patch started again, for as long as that lowers the cost."""
     centre = map_rows(_prior_centre, found.cost, (np.zeros(1),))[0]
     errors, total, _ = polishing.evaluate(*found[:2])
@@ -26,7 +27,7 @@ def mended(found: Polished, rungs: int, count: Count) -> Polished:
         if not (lost := _lost(found.cost, errors.steps)).any():
             break
         start = found.point._replace(path=np.where(lost, centre, found.point.path))
-        trial = polishing.polish(found.cost, start, rungs, polishing.STEPS, count)
+        trial = polishing.polish(found.cost, start, found.ladder, count)
         errors, lower, _ = polishing.evaluate(found.cost, trial.point)
         if trial.needs_slack or not lower < total - 1:
             break
@@ -50,7 +51,7 @@ def _lost(cost: Cost, steps: np.ndarray) -> np.ndarray:
     local = scipy.ndimage.uniform_filter(squares.reshape(-1, *geometry.shape), 3, mode=ends)
     sizes = [_MARGINS[0], *[_MARGINS[1]] * len(geometry.shape)]
     cells = scipy.ndimage.maximum_filter(
-        local > _LOST * np.median(local[local > 0]), sizes, mode=ends
+        local > max(_LOST * np.median(local[local > 0]), _LEAST_LOST), sizes, mode=ends
     )
     lost[:, entries] = cells.reshape(len(lost), -1, 1)
     return lost & (cost.unit > 0)

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.execution import map_rows, replace
-from prsmoother_jax.infer.ensemble import incremental, polishing, unknowns
-from prsmoother_jax.infer.ensemble.incremental import Cost, Errors, Point
+from prsmoother_jax.infer.ensemble import polishing, unknowns
+from prsmoother_jax.infer.ensemble.cost import Cost, Errors, Point, errors_at
 from prsmoother_jax.infer.ensemble.polishing import Count, Polished
 from prsmoother_jax.infer.space import moved
 from prsmoother_jax.model import free_values, log_likelihood, log_prior
 
 MOST_SCALES = 8  # Each costs a solve at every iteration.
 PERTURBATIONS, ITERATIONS = 4, 10
-_THOROUGH = 400  # A solve leaves so little of a shock that what it has yet to do would swamp that.
+_THOROUGH = 200  # A solve leaves so little of a shock that what it has yet to do would swamp that.
 _LONGEST_STEP, _WIDEST = 0.7, 0.5  # In unconstrained units. Past the second, no Gaussian fits.
 
 
@@ -68,7 +68,8 @@ def _without_slack(polished: Polished) -> Polished:
     cost = replace(cost, scales=scales, slack=np.where(learned.any(0), 0.0, cost.slack))
     if not learned.any():
         return polished
-    return polished._replace(cost=cost, iterations=_THOROUGH, needs_slack=False)
+    last = polished.ladder[-1]._replace(iterations=_THOROUGH)
+    return polished._replace(cost=cost, ladder=(*polished.ladder[:-1], last), needs_slack=False)
 
 
 def _process_noise(shared: tuple[Cost, Point], scales: jax.Array) -> jax.Array:
@@ -79,12 +80,12 @@ def _process_noise(shared: tuple[Cost, Point], scales: jax.Array) -> jax.Array:
 
 
 def _slope_and_information(polished: Polished, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    (cost, point, iterations, *_), size = polished, len(polished.cost.scales)
+    (cost, point, *_), size = polished, len(polished.cost.scales)
     slopes = map_rows(_error_slope, (cost, point), (np.eye(size),))
     drawn = polishing.perturbations(polished, seeds)
     targets = jax.tree.map(lambda *parts: np.concatenate(parts), slopes, drawn)
-    starts = jax.tree.map(lambda part: np.zeros((size + len(seeds), *part.shape)), point)
-    changes, left = polishing.solve_each(cost, point, targets, starts, iterations)
+    points = Point(*(np.broadcast_to(part, (size + len(seeds), *part.shape)) for part in point))
+    changes, left = polishing.solve_each(cost, point, points, targets, polished.iterations)
     information: Any = 2 * sum(
         g.reshape(size, -1) @ kept[:size].reshape(size, -1).T
         for g, kept in zip(slopes, left, strict=True)
@@ -98,7 +99,7 @@ def _error_slope(shared: tuple[Cost, Point], direction: jax.Array) -> Errors:
     cost, point = shared
 
     def errors(scales: jax.Array) -> Errors:
-        return incremental.errors(replace(cost, scales=scales), point, point)
+        return errors_at(replace(cost, scales=scales), point, point)
 
     return jax.jvp(errors, (cost.scales,), (direction,))[1]
 
@@ -137,5 +138,5 @@ def _evidence_slope(shared: tuple[Cost, Point], change: Point, left: Errors) -> 
         ]
         return (sum(fits) + squares(own, left) - squares(own, real)) / 2 + prior(scales)
 
-    real = incremental.errors(cost, point, point)
+    real = errors_at(cost, point, point)
     return jax.grad(log_density)(cost.scales), -jax.hessian(prior)(cost.scales)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from prsmoother_jax.execution import large_array
 from prsmoother_jax.infer.ensemble import sensor_scales
 from prsmoother_jax.infer.ensemble.answer import Answer
 from prsmoother_jax.infer.ensemble.budget import Budget, Progress
@@ -48,7 +49,7 @@ def by_ensemble(
     model, run = problem.model, functools.partial(_one_pass, problem, records, budget, progress)
     with tolerating_failures(model) as tally:
         first = run(model, kinds, None)
-        if kinds.scales and not budget.rungs:
+        if kinds.scales and not budget.ladder:
             found, scored = _with_scales(run, model, kinds, records, first)
         else:
             found = run(model, kinds, first[-1].last) if budget.passes > 1 else first
@@ -91,7 +92,11 @@ def _one_pass(
 
 def _members(found: list[Smoothed]) -> tuple[np.ndarray, np.ndarray]:
     """Their paths (member, time, d) with the records end to end, and their steps (member, k)."""
-    return np.concatenate([own.paths for own in found], 1), np.asarray(found[-1].last.physical).T
+    (paths, *others), steps = (own.paths for own in found), np.asarray(found[-1].last.physical).T
+    if not others:
+        return paths, steps
+    shape = (len(paths), sum(len(own.surprise) for own in found), paths.shape[2])
+    return np.concatenate([paths, *others], 1, out=large_array(shape)), steps
 
 
 def _rough(kinds: Kinds, scales: np.ndarray) -> sensor_scales.Scored:

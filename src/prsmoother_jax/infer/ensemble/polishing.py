@@ -10,20 +10,40 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from prsmoother_jax.execution import map_rows, replace
+from prsmoother_jax.execution import map_rows, replace, shard_rows
 from prsmoother_jax.infer.ensemble import incremental
-from prsmoother_jax.infer.ensemble.incremental import Cost, Errors, Point
+from prsmoother_jax.infer.ensemble.cost import (
+    Cost,
+    Errors,
+    Point,
+    displaced,
+    errors_at,
+    evaluation,
+    perturbation,
+)
 from prsmoother_jax.infer.problem import RouteFailed
 
 # Slacks in units of the ensemble's spread, with the iterations of each Gauss-Newton step, which
 # grow as information has further to travel. Starting lower leaves the filter's spin-up in the path.
-LADDER = ((4.0, 15), (2.0, 20), (1.0, 30), (0.5, 45), (0.25, 70), (0.125, 100))
-STEPS = 3  # Of Gauss-Newton, on each rung.
-_LENGTHS = (1.0, 0.5, 0.2, 0.05)
+_SLACKS = (4, 2, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
+_ITERATIONS = (10, 10, 20, 30, 50, 70, 100)
+_FEWEST_RUNGS = 4
+LENGTHS = (1.0, 0.5, 0.2, 0.05)
 # A right model's cost is 1 for each reading. Beyond this, it has an error that it does not admit.
 _WORST_FIT = 1.1
 
 Count = Callable[[int], None]  # Told of the iterations that have been done.
+
+
+class Rung(NamedTuple):
+    """One slack, and the work that is done under it."""
+
+    slack: float
+    iterations: int
+    steps: int  # Of Gauss-Newton for the path.
+
+
+Ladder = tuple[Rung, ...]
 
 
 class Polished(NamedTuple):
@@ -31,22 +51,45 @@ class Polished(NamedTuple):
 
     cost: Cost
     point: Point
-    iterations: int  # That a solve takes at this slack.
+    ladder: Ladder  # As far as it went.
     fit: float  # The typical step's cost for each reading.
     needs_slack: bool = False  # Whether a smaller one fitted worse than the noise allows.
 
+    @property
+    def iterations(self) -> int:
+        """That a solve takes at this slack."""
+        return self.ladder[-1].iterations
 
-def polish(cost: Cost, point: Point, rungs: int, steps: int, count: Count) -> Polished:
-    """Go down the first `rungs` of the ladder, with `steps` on each, while the path fits."""
+
+def ladder_of(rungs: int, steps: int) -> Ladder:
+    """The first `rungs`. The top ones are cheap and far from linear, so they get a step more."""
+    each = zip(_SLACKS[:rungs], _ITERATIONS, strict=False)
+    return tuple(Rung(slack, iterations, steps + (slack >= 1)) for slack, iterations in each)
+
+
+def useful_rungs(cost: Cost, point: Point, anomaly: np.ndarray, ladder: Ladder) -> Ladder:
+    """Those whose slack exceeds what a linearised step leaves out, over one member's `anomaly`.
+
+    Under less, the cost has many local minima within the ensemble's spread.
+    """
+    paths = displaced(cost.model, point.path, np.array([1, -1, 0])[:, None, None] * anomaly)
+    up, down, middle = errors_of_each(cost, point, Point(paths, np.tile(point.draw, (3, 1)))).steps
+    squares = np.mean((up + down - 2 * middle) ** 2, 1)
+    curvature = np.sqrt(np.median(squares)) if squares.size else 0.0
+    return ladder[: max(sum(not rung.slack < curvature for rung in ladder), _FEWEST_RUNGS)]
+
+
+def polish(cost: Cost, point: Point, ladder: Ladder, count: Count) -> Polished:
+    """Go down the `ladder` while the path fits."""
     best, fits = None, [0.0, 0.0]
-    for slack, iterations in LADDER[:rungs]:
-        cost = replace(cost, slack=np.full_like(cost.slack, slack))
-        point, squares = descend(cost, point, steps, iterations, count)
+    for number, rung in enumerate(ladder, 1):
+        cost = replace(cost, slack=np.full_like(cost.slack, rung.slack))
+        point, squares = descend(cost, point, rung.steps, rung.iterations, count)
         fit, noise = typical_fit(cost, squares)
         # Under a right model each rung adds less than the last, even if a noise level is off.
         if best and fit > _WORST_FIT + 3 * noise and fit - fits[-1] > fits[-1] - fits[-2]:
             return best._replace(needs_slack=True)
-        best = Polished(cost, point, iterations, fit)
+        best = Polished(cost, point, ladder[:number], fit)
         fits.append(fit)
     assert best is not None
     return best
@@ -72,8 +115,8 @@ def descend(
         count(iterations)
         if not np.isfinite(change.path).all():
             raise RouteFailed("the simulator's gradient is not finite")
-        for length in _LENGTHS:
-            path = incremental.displaced(cost.model, point.path, length * change.path)
+        for length in LENGTHS:
+            path = displaced(cost.model, point.path, length * change.path)
             trial = Point(path, point.draw + length * change.draw)
             if (found := evaluate(cost, trial))[1] < total:
                 point, (errors, total, squares) = trial, found
@@ -84,36 +127,55 @@ def descend(
 
 
 def evaluate(cost: Cost, point: Point) -> tuple[Errors, float, np.ndarray]:
-    """`incremental.evaluate`, on the host."""
-    return _first(map_rows(incremental.evaluate, cost, (_stacked(point),)))
+    """`evaluation`, on the host."""
+    return _first(map_rows(evaluation, cost, (_stacked(point),)))
 
 
 def solve(cost: Cost, point: Point, target: Errors, iterations: int) -> tuple[Point, Errors]:
-    """`incremental.solve` from no change, on the host."""
-    start = jax.tree.map(np.zeros_like, point)
-    return _first(solve_each(cost, point, _stacked(target), _stacked(start), iterations))
+    """`incremental.solve`, on the host."""
+    return _first(solve_each(cost, point, _stacked(point), _stacked(target), iterations))
 
 
 def solve_each(
-    cost: Cost, point: Point, targets: Errors, starts: Point, iterations: int
+    cost: Cost,
+    anchor: Point,
+    points: Point,
+    targets: Errors,
+    iterations: int,
+    sharded: bool = False,
 ) -> tuple[Point, Errors]:
-    """`incremental.solve` for each of `targets` and `starts` (n, ...), on all cores."""
-    rows = (targets, starts, np.full(len(starts.path), iterations))
-    return map_rows(_solve, (cost, point), rows, quick=False)
+    """`incremental.solve` for each of `points` and `targets` (n, ...), on all cores or devices."""
+    rows = (points, targets, np.full(len(points.path), iterations))
+    if sharded:
+        return shard_rows(_solve, (cost, anchor), rows)
+    return map_rows(_solve, (cost, anchor), rows, quick=False)
 
 
-def perturbations(polished: Polished, seeds: np.ndarray) -> Errors:
-    """`incremental.perturbation` for each of `seeds` (n,)."""
-    rows = (seeds, np.full(len(seeds), polished.needs_slack))
-    return map_rows(_perturbation, polished[:2], rows)
+def errors_of_each(cost: Cost, anchor: Point, points: Point) -> Errors:
+    """`errors_at` each of `points` (n, ...)."""
+    return map_rows(_errors, (cost, anchor), (points,))
+
+
+def perturbations(polished: Polished, seeds: np.ndarray, looser: float = 1.0) -> Errors:
+    """`perturbation` for each of `seeds` (n,), under a slack that is `looser` by a factor."""
+    rows = (seeds, np.full(len(seeds), polished.needs_slack / looser))
+    return map_rows(
+        _perturbation,
+        (replace(polished.cost, slack=polished.cost.slack * looser), polished.point),
+        rows,
+    )
 
 
 def _solve(shared: tuple[Cost, Point], *row: Any) -> tuple[Point, Errors]:
     return incremental.solve(*shared, *row)
 
 
+def _errors(shared: tuple[Cost, Point], point: Point) -> Errors:
+    return errors_at(*shared, point)
+
+
 def _perturbation(shared: tuple[Cost, Point], *row: Any) -> Errors:
-    return incremental.perturbation(*shared, *row)
+    return perturbation(*shared, *row)
 
 
 def _stacked(tree: Any) -> Any:

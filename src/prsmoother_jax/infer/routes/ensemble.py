@@ -1,9 +1,8 @@
 """The ensemble route, for large nonlinear states, and for simulators with no adjoint.
 
 A localised ensemble Kalman smoother finds the basin of the posterior. Weak-constraint 4D-Var then
-polishes its mean, and its members become draws by randomized maximum likelihood: each solves the
-linearised problem for perturbed priors and readings. Time and memory are linear in the states and
-in the record.
+polishes its mean, and its members become draws as an ensemble of data assimilations. Time and
+memory are linear in the states and in the record.
 """
 
 import dataclasses
@@ -11,25 +10,16 @@ import dataclasses
 import jax
 import numpy as np
 
-from prsmoother_jax.execution import map_rows
-from prsmoother_jax.infer.checks import NEEDS_NOISE
-from prsmoother_jax.infer.ensemble import (
-    incremental,
-    lost_patches,
-    noise_scales,
-    polishing,
-    unknowns,
-)
+from prsmoother_jax.execution import check_room
+from prsmoother_jax.infer.ensemble import withholding
 from prsmoother_jax.infer.ensemble.answer import Answer, as_result
 from prsmoother_jax.infer.ensemble.budget import Budget, Progress, budget_for
-from prsmoother_jax.infer.ensemble.draws import solved_anomalies
-from prsmoother_jax.infer.ensemble.incremental import Cost, Point
 from prsmoother_jax.infer.ensemble.passes import by_ensemble
-from prsmoother_jax.infer.ensemble.units import smoothed_spread
 from prsmoother_jax.infer.ensemble.unknowns import Kinds
+from prsmoother_jax.infer.ensemble.variational_stage import polished
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.space import moved
-from prsmoother_jax.model import Model, Window
+from prsmoother_jax.model import Window
 
 _ASTONISHING = 8.0  # A mean square that even one reading exceeds only once in 200 runs.
 _FAR = 0.4  # In a scale's logarithm: from which the ensemble ran with quite the wrong noise.
@@ -64,70 +54,46 @@ def _edges(records: list[Window]) -> np.ndarray:
 
 def _answer(problem: Problem, kinds: Kinds, records: list[Window]) -> tuple[Answer, np.ndarray]:
     """And how far polishing moved the scales."""
-    window = jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+    window, starts = _joined(records), _edges(records)[:-1]
     budget = budget_for(problem, kinds, window)
+    # The members, the draws in double precision, and those as the user gets them.
+    draws = max(problem.asked, budget.members)
+    check_room(len(window.inputs) * problem.size * (8 * budget.members + 12 * draws))
     progress = Progress(problem.say, budget.seconds)
     answer = rough = by_ensemble(problem, kinds, records, budget, progress)
-    if budget.rungs:
-        cost = Cost(
-            model=problem.model,
-            window=window,
-            starts=_edges(records)[:-1],
-            scales=rough.scales,
-            unit=smoothed_spread(problem.model, rough.path_anomalies),
-            slack=np.ones(problem.size),
-            kinds=kinds,
-            together=budget.together,
-        )
-        try:
-            answer = _by_polishing(problem, cost, rough, budget, progress)
-        except RouteFailed as failure:
-            doubt = f"polishing failed, as {failure}, so this is the ensemble smoother's own answer"
-            answer = rough._replace(doubts=(*rough.doubts, doubt))
+    if not (problem.linear or withholding.has_locked_on(rough)):
+        answer = rough = _widened(problem, kinds, records, rough, budget, progress)
+    if budget.ladder:
+        answer = polished(problem, kinds, window, starts, rough, budget, progress)
     return answer, answer.scales - rough.scales
 
 
-def _by_polishing(
-    problem: Problem, cost: Cost, rough: Answer, budget: Budget, progress: Progress
+def _widened(
+    problem: Problem,
+    kinds: Kinds,
+    records: list[Window],
+    rough: Answer,
+    budget: Budget,
+    progress: Progress,
 ) -> Answer:
-    def counter(stage: str) -> polishing.Count:
-        return lambda iterations: progress.did(stage, iterations * budget.iteration)
-
-    names, members = cost.kinds.physical, rough.step + rough.step_anomalies
-    draws = map_rows(_whitened, cost.model, (members,), names) if names else np.array(members)
-    start = Point(incremental.displaced(cost.model, rough.path, 0 * rough.path), draws.mean(0))
-    found = polishing.polish(cost, start, budget.rungs, budget.steps, counter("4D-Var"))
-    if budget.steps == polishing.STEPS and not found.needs_slack:  # Else it cannot be afforded.
-        found = lost_patches.mended(
-            found, budget.rungs, lambda _: problem.say("mending lost patches")
+    """`rough`, with its members as far apart as a trial without some sensors calls for."""
+    window = _joined(records)
+    withheld = withholding.choose(problem.generator, window.observations)
+    if not withheld.any():
+        return rough
+    progress.add(budget.seconds)
+    fewer = [
+        own._replace(observations=np.where(withheld, np.nan, own.observations)) for own in records
+    ]
+    trial = by_ensemble(problem, kinds, fewer, budget, progress)
+    if budget.ladder:
+        trial = polished(
+            problem, kinds, _joined(fewer), _edges(fewer)[:-1], trial, budget, progress
         )
-    root, scale_doubts = rough.scale_root, rough.scale_doubts
-    if 0 < len(root) <= noise_scales.MOST_SCALES:
-        seeds = problem.seeds(noise_scales.PERTURBATIONS)
-        found, root, scale_doubts = noise_scales.score_scales(
-            found, seeds, counter("the noises' scales")
-        )
-    anomalies = Point(rough.path_anomalies, draws - draws.mean(0))
-    away = solved_anomalies(problem, found, anomalies, budget.solves, counter("draws"))
-    steps = np.concatenate([found.point.draw[None], found.point.draw + away.draw])
-    steps = map_rows(_coloured, cost.model, (steps,), names) if names else steps
-    checks = {"slack": np.max(found.cost.slack), "cost_per_reading": found.fit}
-    return Answer(
-        found.point.path,
-        away.path,
-        steps[0],
-        steps[1:] - steps[0],
-        found.cost.scales,
-        root,
-        rough.checks | checks | {"solved_draws": budget.solves},
-        (NEEDS_NOISE,) * found.needs_slack,
-        scale_doubts,
-    )
+    factor = withholding.widening(problem.model, kinds, window, withheld, trial)
+    np.multiply(rough.path_anomalies, factor, out=rough.path_anomalies)
+    return rough._replace(checks=rough.checks | {"widening": factor})
 
 
-def _whitened(model: Model, step: jax.Array, names: tuple[str, ...]) -> jax.Array:
-    return unknowns.whitened(model, names, step)
-
-
-def _coloured(model: Model, draw: jax.Array, names: tuple[str, ...]) -> jax.Array:
-    return unknowns.coloured(model, names, draw)
+def _joined(records: list[Window]) -> Window:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *records)

@@ -1,6 +1,7 @@
 """Carrying a model over to double precision, in which the routes work."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,12 +69,18 @@ class _Narrowed:
         return getattr(self.inner, name)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        def narrow(leaf: jax.Array) -> jax.Array:
-            return leaf.astype(
-                {"float64": jnp.float32, "int64": jnp.int32}.get(leaf.dtype.name, leaf.dtype)
-            )
+        return narrowed(self.inner, *arguments)
 
-        arguments = jax.tree.map(narrow, arguments)
-        with jax.enable_x64(False):
-            outputs = self.inner(*arguments)
-        return jax.tree.map(lambda part: part.astype(float), outputs)
+
+def narrowed(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function` of traced arrays in single precision, with its results in the caller's."""
+
+    def narrow(leaf: jax.Array) -> jax.Array:
+        return leaf.astype(
+            {"float64": jnp.float32, "int64": jnp.int32}.get(leaf.dtype.name, leaf.dtype)
+        )
+
+    arguments = jax.tree.map(narrow, arguments)
+    with jax.enable_x64(False):
+        outputs = function(*arguments)
+    return jax.tree.map(lambda part: part.astype(float), outputs)

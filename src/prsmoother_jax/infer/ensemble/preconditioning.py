@@ -1,0 +1,67 @@
+"""A cheap stand-in for J^T J, with which conjugate gradients need a third of the iterations.
+
+Each entry is taken to persist from step to step, as by Fisher and Gürol (2017), and what the
+simulator does instead only damps it. For one entry x, with the steps' precision w,
+
+    x^T P x = sum_t w (x[t + 1] - x[t])^2 + (w c + h[t]) x[t]^2.
+
+Here c is the squared length of its column of M' - I, and h the precision of its readings and its
+prior. That is tridiagonal in time. All three come from products of J^T with random signs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prsmoother_jax.infer.ensemble import unknowns
+from prsmoother_jax.infer.ensemble.cost import FLAT, Cost, Errors, Point
+from prsmoother_jax.kernels import tridiagonal_solver
+
+_LEAST_DAMPING = 1e-3  # Of an entry that does persist, which would leave P singular.
+
+
+def preconditioner(cost: Cost, pull: Callable[[Errors], Point], like: Errors) -> Any:
+    """The function P^-1 of a `Point`, given the product `pull` with J^T. It holds what is known."""
+    probes, unit = _probes(pull, like), cost.unit
+    in_time = tridiagonal_solver(*_bands(unit, *(unit * probes.path)))
+    lengths = jnp.sum(probes.draw**2, 0)  # Of the parameters' columns.
+    for own in unknowns.entries(cost.model, cost.kinds.physical).values():
+        lengths = lengths.at[own].set(lengths[own].mean() + FLAT**2)
+    return lambda slope: Point(unit * in_time(unit * slope.path), slope.draw / lengths)
+
+
+def _bands(
+    unit: jax.Array, even: jax.Array, odd: jax.Array, readings: jax.Array, first: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """P's diagonal (time, d) and the one below it, in `unit`s so that no square is out of range."""
+    is_even = (np.arange(len(unit) - 1) % 2 == 0)[:, None]
+    leaving = jnp.where(is_even, even[:-1], odd[:-1])
+    arriving = jnp.where(is_even, even[1:], odd[1:])
+    linked = (arriving != 0) & (unit[:-1] > 0)
+    fall = jnp.where(linked, unit[:-1] / unit[1:], 0)
+    precision = _mean_square(arriving) * (arriving != 0)
+    damping = _mean_square(jnp.where(linked, leaving / fall + arriving, 0))
+    diagonal = (readings**2 + _mean_square(first) * (first != 0)).at[1:].add(precision)
+    diagonal = diagonal.at[:-1].add(((1 + _LEAST_DAMPING) * precision + damping) * fall**2)
+    return jnp.where(diagonal > 0, diagonal, 1), -precision * fall
+
+
+def _probes(pull: Callable[[Errors], Point], like: Errors) -> Point:
+    """J^T e, for signs e in the even steps, the odd ones, the readings, and the priors."""
+    keys = jax.random.split(jax.random.key(0), len(like))  # Any signs will do.
+    signs = Errors(*map(jax.random.rademacher, keys, map(np.shape, like), [float] * len(like)))
+    parity = (np.arange(len(like.steps)) % 2)[:, None]
+
+    def probe(kind: jax.Array) -> Point:
+        chosen = Errors(kind == 3, kind == 2, kind == parity, kind == 3)
+        return pull(jax.tree.map(jnp.multiply, signs, chosen))
+
+    return jax.lax.map(probe, jnp.arange(4))
+
+
+def _mean_square(values: jax.Array) -> jax.Array:
+    """Over the steps (time, d) at which each entry has any."""
+    return jnp.sum(values**2, 0) / jnp.maximum(jnp.sum(values != 0, 0), 1)
