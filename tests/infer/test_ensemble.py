@@ -108,6 +108,7 @@ def test_windows_keep_each_row_once_and_share_a_length(length, size):
     assert all(span.rows.stop - span.kept.stop >= 38 for span in spans[:-1])
 
 
+@pytest.mark.slow
 def test_samples_too_large_for_memory_go_to_disk(monkeypatch, tmp_path):
     model = ring()
     record = twin(model, 60)[1]
@@ -130,12 +131,12 @@ def test_samples_too_large_for_memory_go_to_disk(monkeypatch, tmp_path):
 def test_the_inner_loop_lowers_for_cuda_with_no_callback_and_no_float64(monkeypatch):
     def lower(*arguments):
         traced = jax.jit(incremental.solve).trace(*arguments[:2], *arguments[1:])
-        raise StopIteration(traced.lower(lowering_platforms=("cuda",)).as_text())
+        raise NotImplementedError(traced.lower(lowering_platforms=("cuda",)).as_text())
 
     monkeypatch.setattr(polishing, "solve", lower)
-    with pytest.raises(StopIteration) as stop:
+    with pytest.raises(NotImplementedError) as stop:
         assimilate(ring(), twin(ring(), 60)[1])
-    lines = stop.value.value.splitlines()
+    lines = str(stop.value).splitlines()
     assert any("while" in line for line in lines)
     assert not [line for line in lines if "callback" in line or "lapack" in line]
     wide = [line for line in lines if "f64" in line]

@@ -20,7 +20,9 @@ def test_each_node_gets_the_kalman_update_with_its_tapered_noise():
     arrays = (members[:, None], np.zeros(1), np.zeros((0, MEMBERS)), anomalies, readings - mean)
     found = local_ensemble.analyse(*map(jnp.asarray, arrays), near, patches, 2.0)[0][:, 0]
     for site, taper in enumerate(gaspari_cohn(distances / (1.82 * 2.0))):
-        gain = np.linalg.solve(covariance + np.diag(1 / taper), covariance[site])
+        # With this noise, one sensor alone would have its own gain times the taper.
+        noise = (1 + np.diag(covariance)) / taper - np.diag(covariance)
+        gain = np.linalg.solve(covariance + np.diag(noise), covariance[site])
         assert found[site].mean() == pytest.approx(mean[site] + gain @ (readings - mean), abs=1e-5)
         variance = covariance[site, site] - gain @ covariance[site]
         assert found[site].var(ddof=1) == pytest.approx(variance, abs=1e-5)
