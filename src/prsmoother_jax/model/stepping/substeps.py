@@ -30,6 +30,7 @@ from prsmoother_jax.model.stepping.stiffness import (
 )
 
 _PATHS, _STEPS = 8, 8  # Of a trial, which so costs little beside any run.
+_BLOCK, _MOST_DRAWS = 128, 2**17 - 1  # Entries. A program holds its draws as a constant.
 _MOST_SUBSTEPS = 5000  # An equation that needs more needs another integrator.
 # Errors of one step, as shares of the states' spread: for a user's substeps, and for our choice.
 _TOLERATED, _AIMED_FOR = 0.02, 2e-4
@@ -248,8 +249,9 @@ def _try(model: Model, rows: jax.Array, states: Any, substeps: int) -> _Trial:
     step: Any = model.step
     coarse, fine = with_substeps(model, substeps), with_substeps(model, 4 * substeps)
     # Fixed draws, which compile far faster than JAX's own.
-    draws = np.random.RandomState(0).standard_normal((_STEPS + 1, _PATHS, *model.state_shape))
-    draws = draws.astype(rows.dtype)
+    shape = (_STEPS + 1, _PATHS, *model.state_shape)
+    draws = np.random.RandomState(0).standard_normal(min(math.prod(shape), _MOST_DRAWS))
+    draws = jnp.resize(draws.astype(rows.dtype), shape)
 
     def advance(state: jax.Array, row: jax.Array, shock: jax.Array) -> tuple[jax.Array, Any]:
         exact, rough = fine.transition(state, row), coarse.transition(state, row)
@@ -275,7 +277,14 @@ def _try(model: Model, rows: jax.Array, states: Any, substeps: int) -> _Trial:
     spread = jnp.mean(jnp.abs(met - centre), (0, 1), where=sound) + 0.02 * jnp.abs(centre)
     # An entry that hardly moves, such as the far end of a rod, is not held to its own tiny scale.
     spread += 1e-6 * spread.max() + 1e-30
-    worst = jnp.stack([(errors / spread).reshape(_STEPS, _PATHS, -1).max((0, 2)), bends.max(0)])
+    worst = jnp.stack([_typical_worst((errors / spread).max(0).reshape(_PATHS, -1)), bends.max(0)])
     worst = jnp.where(jnp.isnan(worst), jnp.inf, worst)
     error, bend = jnp.sort(worst)[:, 5 * _PATHS // 8]
     return _Trial(error, bend, met[-1, jnp.argsort(worst[0])[_PATHS // 4]], spread)
+
+
+def _typical_worst(errors: jax.Array) -> jax.Array:
+    """Of (path, d). The very worst grows with a state's size, so it is averaged over blocks."""
+    blocks = -(-errors.shape[1] // _BLOCK)
+    padded = jnp.pad(errors, ((0, 0), (0, -errors.shape[1] % blocks)))
+    return padded.reshape(len(errors), -1, blocks).max(1).mean(1)
