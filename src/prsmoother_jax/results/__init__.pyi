@@ -18,6 +18,7 @@ from .posterior import WINDOW_SCORES as WINDOW_SCORES, Posterior as Posterior
 from .readings import (
     STORED_LEVEL as STORED_LEVEL,
     reading_frame as reading_frame,
+    with_filed_predictions as with_filed_predictions,
     with_predictions as with_predictions,
 )
 from .variables import (

@@ -23,6 +23,7 @@ STORED_LEVEL = 0.9  # Of the intervals in files.
 _BANDS = ("mean", "std", "median", "lower", "upper")
 _REPLICA_VALUES, _MOST_REPLICAS = 2**22, 4000
 _LISTED_VALUES = 2**24  # Beyond which draws would weigh a Dataset down.
+_FILED_SENSORS = 32
 _UNKNOWN = (
     "the readings need the model and the data behind this posterior; pass the model to load, and "
     "leave the posterior's arrays whole"
@@ -125,6 +126,16 @@ def with_predictions(
         outer = (*dims[:axis], "sample", *dims[axis:])
         found["predicted_samples"] = (outer, reading_draws(posterior), attributes)
     return dataset.assign(found)
+
+
+def with_filed_predictions(dataset: xr.Dataset, posterior: PosteriorFields) -> xr.Dataset:
+    """As a file has them. Draws of a whole field's readings would double its size."""
+    if "observation" not in dataset:
+        return dataset
+    sensors = flat(dataset["observation"]).shape[-1]
+    states = sum(flat(mean).shape[-1] for mean, *_ in state_fields(dataset).values())
+    few = sensors <= max(_FILED_SENSORS, states / 4)
+    return with_predictions(dataset, posterior, STORED_LEVEL, draws=few)
 
 
 def predictions_in(dataset: xr.Dataset) -> list[str]:

@@ -20,14 +20,13 @@ from prsmoother_jax.execution import replace
 from prsmoother_jax.model import Model
 from prsmoother_jax.records import Observations, as_cells
 from prsmoother_jax.results import (
-    STORED_LEVEL,
     Labels,
     Posterior,
     datasets,
     end_to_end,
     from_dataset,
     is_population,
-    with_predictions,
+    with_filed_predictions,
 )
 from prsmoother_jax.storage import netcdf, packing, posterior_models
 
@@ -52,7 +51,7 @@ def write_posteriors(path: Path, posteriors: Posterior | Sequence[Posterior]) ->
 
 
 def _write(group: Any, posterior: Posterior) -> None:
-    described = with_predictions(datasets.described_states(posterior), posterior, STORED_LEVEL)
+    described = with_filed_predictions(datasets.described_states(posterior), posterior)
     dataset = datasets.with_findings(described.copy(), posterior)
     variables = netcdf.write_result_group(group, [dataset], dataset.sizes.get("window"))
     large = [name for name in described.data_vars if described[name].dtype.kind == "f"]
@@ -61,9 +60,7 @@ def _write(group: Any, posterior: Posterior) -> None:
 
 
 def _write_population(file: Any, posteriors: Sequence[Posterior]) -> None:
-    each = [
-        with_predictions(datasets.described_states(own), own, STORED_LEVEL) for own in posteriors
-    ]
+    each = [with_filed_predictions(datasets.described_states(own), own) for own in posteriors]
     whole = datasets.with_findings(end_to_end(each), first := posteriors[0])
     netcdf.write_result_group(file, [whole], None)
     for number, (posterior, described) in enumerate(zip(posteriors, each, strict=True)):

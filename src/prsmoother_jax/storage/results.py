@@ -22,6 +22,7 @@ from prsmoother_jax.results import (
     labelled,
     own_axes,
     to_dataset,
+    with_filed_predictions,
     with_predictions,
 )
 from prsmoother_jax.storage import netcdf, spreadsheets
@@ -44,7 +45,7 @@ def write_result(path: Path, posterior: Posterior | list[Posterior]) -> list[Pat
             datasets = [with_predictions(to_dataset(p), p, STORED_LEVEL, False) for p in each]
             spreadsheets.write_states(temporary, datasets, STORED_LEVEL)
             beside = spreadsheets.write_beside(path, datasets[0])
-            return [path, *beside, spreadsheets.write_readings(path, datasets)]
+            return [path, *beside, *spreadsheets.write_readings(path, datasets)]
         write_posteriors(temporary, posterior)
     return [path]
 
@@ -98,7 +99,7 @@ def _batch(
     if source.form != "stack":
         each = enumerate(zip(*fields, strict=True), start)
         found = (labelled(Posterior(*own, ok=None), model, source, n) for n, own in each)
-        return [with_predictions(to_dataset(own), own, STORED_LEVEL) for own in found]
+        return [with_filed_predictions(to_dataset(own), own) for own in found]
     own = _windows_of(source, slice(start, start + len(records)))
     return [to_dataset(labelled(Posterior(*map(np.stack, fields), ok=None), model, own))]
 
@@ -119,7 +120,8 @@ def _windows_of(source: Observations, rows: slice) -> Observations:
 
 
 def _estimates(smoother: Smoother, source: Observations) -> dict[str, Any]:
-    intervals, found = any_intervals(smoother, STORED_LEVEL), {}
+    intervals = any_intervals(smoother, STORED_LEVEL)
+    found: dict[str, Any] = {}
     for name, value in smoother.estimates.items():
         axes = own_axes(name, np.ndim(value))
         if source.ids and learned_leaves(smoother.model)[name].per_record:

@@ -19,11 +19,12 @@ def write_states(path: Path, datasets: Iterable[xr.Dataset], level: float) -> No
             _as_csv(tables.state_frame(dataset, level), file, header=not number)
 
 
-def write_readings(path: Path, datasets: Iterable[xr.Dataset]) -> Path:
-    """Write the predictions of consecutive records to NAME.readings.csv, and return its path."""
-    target = path.with_suffix(f".readings{path.suffix}")
-    write_text(target, _as_csv(pd.concat(map(reading_frame, datasets))))
-    return target
+def write_readings(path: Path, datasets: Iterable[xr.Dataset]) -> list[Path]:
+    """Write any predictions of consecutive records to NAME.readings.csv. Returns its path."""
+    if not (frames := [reading_frame(own) for own in datasets if "predicted_median" in own]):
+        return []
+    write_text(target := path.with_suffix(f".readings{path.suffix}"), _as_csv(pd.concat(frames)))
+    return [target]
 
 
 def write_beside(path: Path, dataset: xr.Dataset) -> list[Path]:
