@@ -17,6 +17,7 @@ from prsmoother_jax.infer.problem import RouteFailed
 from prsmoother_jax.kernels import Mixture
 
 _COMPONENTS = 3
+_WIDER = 1.6  # Without such a component, a chain that reaches a long tail stays there.
 _PLATEAU_SPREAD = 2.0  # Unconstrained units, along which a mode has no curvature.
 _CORRECTIONS, _WORTHWHILE = 2, 2.0  # Slow chains get a dearer centring, if it gains this factor.
 
@@ -67,9 +68,9 @@ def refitted(generator: Generator, moves: SharedMoves, shared: np.ndarray) -> Sh
     for _ in range(12):
         parts = parts.refitted(points, even)
     mixture = Mixture(
-        np.append([0.15, 0.25], 0.6 * parts.shares),
-        np.concatenate([first.centres, whole.centres, parts.centres]),
-        np.concatenate([first.roots, whole.roots, parts.roots]),
+        np.append([0.1, 0.2, 0.2], 0.5 * parts.shares),
+        np.concatenate([first.centres, whole.centres, whole.centres, parts.centres]),
+        np.concatenate([first.roots, whole.roots, _WIDER * whole.roots, parts.roots]),
     )
     before, now = (np.linalg.slogdet(root)[1] / len(root) for root in (moves.walk, whole.roots[0]))
     return SharedMoves(moves.frame, mixture, whole.roots[0] * np.exp(before - now))

@@ -33,10 +33,11 @@ _TIGHT = 0.3  # A relation's spread at most, over that of its terms and over its
 
 def identifiability(space: Space, points: np.ndarray) -> Notes:
     """For posterior `points` (n, k). Fields, and values with no prior or bound, are left out."""
-    if len(points) < _FEWEST_DRAWS or not 0 < space.size <= _MOST_ENTRIES:
-        return ()
-    judged = ~space.unheld & ~np.isin(space.names, _fields(space))
-    if not judged.any():
+    judged = ~space.unheld & ~np.isin(space.names, fields := _fields(space))
+    if fields and not space.dependent.any():  # Their priors are costly to draw from.
+        others = Space({name: leaf for name, leaf in space.leaves.items() if name not in fields})
+        return identifiability(others, points[:, ~np.isin(space.names, fields)])
+    if len(points) < _FEWEST_DRAWS or space.size > _MOST_ENTRIES or not judged.any():
         return ()
     # The draws only describe the prior, so any will do.
     prior = space.draw(np.random.default_rng(0), _PRIOR_DRAWS)
