@@ -18,6 +18,7 @@ from prsmoother_jax.infer import (
     NEED_FIXED_PRIORS,
     ROUTES,
     Belief,
+    Hints,
     Outcome,
     Problem,
     Result,
@@ -110,13 +111,13 @@ def assimilate(
 
     with status_line("assimilating", progress) as say, tallied(model) as tally:
 
-        def attempt(own: Model, split: list[Record]) -> tuple[Problem, Outcome]:
+        def attempt(own: Model, split: list[Record], hints: Hints) -> tuple[Problem, Outcome]:
             wide, double = model_in_double(own), float_type() == np.float64
             networks = functools.partial(_by_networks, own, split, progress, double)
             with jax.enable_x64():
                 space, asked = Space.of(wide, split), num_samples or 0
                 options: dict[str, Any] = {"say": say, "asked": asked, "single": not double}
-                problem = Problem.of(wide, split, space, draws, generator, **options)
+                problem = Problem.of(wide, split, space, draws, generator, hints=hints, **options)
                 methods = {**ROUTES, "networks": networks}
                 return problem, solve_by_serving_routes(problem, route, methods)
 
@@ -161,18 +162,21 @@ def count_draws(model: Model, source: Observations, num_samples: int | None) -> 
 def _with_fine_steps(
     model: Model,
     records: list[tuple[np.ndarray, np.ndarray]],
-    attempt: Callable[[Model, list[Record]], tuple[Problem, Outcome]],
+    attempt: Callable[[Model, list[Record], Hints], tuple[Problem, Outcome]],
 ) -> tuple[Problem, Outcome, list[Record]]:
     """`attempt`, and again if the steps that suited the start do not suit where the data led."""
     first, split, _ = tuned(for_search(model, records), records, None, model)
-    problem, outcome = attempt(first, split)
+    problem, outcome = attempt(first, split, Hints())
     medians = {name: np.median(each, 0) for name, each in _parameters(problem, outcome).items()}
     solver = for_posterior_draws(first, split, outcome.result.paths, _parameters(problem, outcome))
     fitted = solver if is_stiff(solver) else model
     fitted = with_values(fitted, {k: v.astype(float_type()) for k, v in medians.items()})
     retuned, finer, notes = tuned(fitted, records, _states_met(model, outcome, split), model)
     if total_steps(finer) > total_steps(split) or _is_finer(retuned, first):
-        problem, outcome = attempt(retuned, split := finer)
+        # That route's search is most of its work, and finer steps hardly move the modes.
+        searched = outcome.route == "hierarchical" and not outcome.result.doubts
+        hints = Hints(point=np.median(outcome.result.points, 0) if searched else None)
+        problem, outcome = attempt(retuned, split := finer, hints)
     notes += narrowing_doubts(model, problem.model, *records[0])
     # A wrong integration leaves a misfit, for which the model is not to blame.
     said = (*notes, *outcome.warnings) if notes else (*outcome.warnings, *outcome.blame)

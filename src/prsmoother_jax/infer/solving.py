@@ -85,7 +85,8 @@ def _attempts(
     for name in plan:
         if last and not _could_improve(name, last, problem.linear):
             return
-        if name == "mcmc" and settled:  # It could only find the same posterior again.
+        # Chains are exact, so before or after them the same posterior could only be found again.
+        if settled and (name == "mcmc" or plan[0] == "hierarchical"):
             return
         if name == "networks" and len(plan) > 1:
             _announce_training(plan[0])

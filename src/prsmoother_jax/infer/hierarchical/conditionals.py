@@ -167,12 +167,12 @@ class Conditionals:
         return points
 
     def starts(self, shared: np.ndarray, count: int) -> np.ndarray:
-        """(count, record, k): the user's start, and then draws of the prior given `shared`."""
+        """(count, record, k): the given start, and then draws of the prior given `shared`."""
         space, generator = self.problem.space, self.problem.generator
         points = space.draw(generator, count)
         points[:, self.shared_columns] = shared
         points = space.redraw_dependent(generator, points, tuple(self.shared_space.leaves))
-        points[0] = space.centre
+        points[0] = space.centre if self.problem.hints.point is None else self.problem.hints.point
         own = points[:, self.own_columns[self.records]]
         if not self.layout.first:
             return own
@@ -185,7 +185,7 @@ class Conditionals:
     def _width(self) -> int:
         size = self.problem.size
         each = self.problem.length * (size if self.layout.paths is Paths.ROLLOUT else size**2)
-        return int(np.clip(_BATCH_VALUES // each, 8, _WIDTH))
+        return int(np.clip(_BATCH_VALUES // each, 8, min(_WIDTH, 32 * self.problem.records)))
 
     def _each(self, function: Any, shared: Any, own: Any, *arrays: Any, width: int) -> np.ndarray:
         """`function` of each row of `own` (n, record, ..., k) and of `arrays`, which are alike."""

@@ -16,13 +16,13 @@ from prsmoother_jax.infer.hierarchical.gaussians import Gaussians, laplace, wher
 from prsmoother_jax.infer.problem import RouteFailed
 from prsmoother_jax.kernels import Mode, ascend, populations
 
-_SCOUTED_RECORDS = 16  # On which other starts of the shared values are tried.
+_SCOUTED_RECORDS = 8  # On which starts of the shared values are tried, or one for each of those.
 _RESTARTS = 3
 _OWN_STARTS, _LAST_OWN_STARTS = 6, 24  # For each record: on the way, and at the end.
 _OTHER_MODES = 3  # Of one record, at most.
 _RESTART_REACH = 3.0  # Unconstrained units, as a vague prior's draws would be absurd.
 _NEGLIGIBLE = 12.0  # Nats below the heaviest mode.
-_NEARBY, _PATIENT = 3, 20  # Newton iterations, from a nearby point's modes and from rough ones.
+_NEARBY, _PATIENT = 2, 20  # Newton iterations, from a nearby point's modes and from rough ones.
 
 
 class Fit(NamedTuple):
@@ -39,15 +39,23 @@ class Fit(NamedTuple):
 
 
 def find_fits(terms: Conditionals) -> list[Fit]:
-    """Every mode that carries any weight. That above the user's start, if it does, comes first."""
+    """Every mode that carries any weight. That above the user's start, if it does, comes first.
+
+    After an earlier search, whose result the problem has as a hint, only that mode is sought.
+    """
     frame, generator, count = terms.coordinates[0], terms.problem.generator, len(terms.records)
-    few = terms.only(np.sort(generator.permutation(count)[:_SCOUTED_RECORDS]))
+    if (known := terms.problem.hints.point) is not None:
+        return _heavy(
+            terms, [Mode.guess(frame.from_points(known[None, terms.shared_columns])[0][0])]
+        )
+    scouted = max(_SCOUTED_RECORDS, terms.shared_space.size)
+    few = terms.only(np.sort(generator.permutation(count)[:scouted]))
     draws = terms.problem.space.draw(generator, _RESTARTS)[:, terms.shared_columns]
     moves = np.clip(frame.from_points(draws)[0] - frame.start, -_RESTART_REACH, _RESTART_REACH)
     fits = _heavy(few, [Mode.guess(point) for point in (frame.start, *(frame.start + moves))])
-    if count <= _SCOUTED_RECORDS:
+    if count <= scouted:
         return fits
-    shrink = np.sqrt(_SCOUTED_RECORDS / count)
+    shrink = np.sqrt(scouted / count)
     return _heavy(terms, [fit.shared._replace(root=shrink * fit.shared.root) for fit in fits])
 
 
