@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import prsmoother_jax as prs
+from benchmarks import large_cases
 
 _FIRST_ROWS = 100  # For `assimilate`. Neither method is scored on them.
 _INFLATIONS, _RADII = (1.005, 1.01, 1.02, 1.04), (4, 7, 12, 20)
@@ -34,7 +35,7 @@ def _error(means: Any, truth: np.ndarray) -> float:
 
 
 def lorenz96(sites: int = 40, every: int = 1, cycles: int = 1000, seed: int = 0) -> dict[str, Any]:
-    """With `every` site read at steps of 0.05. The filter has 32 members, and sees the truth."""
+    """With `every` site read at steps of 0.05. The rival has as many members, and is tuned."""
     key, model = jax.random.key(seed), _ring(sites, every)
     twin = prs.simulate(
         jax.random.key(1 + seed), _ring(sites, every, spin_up=500), 1, _FIRST_ROWS + cycles
@@ -49,9 +50,10 @@ def lorenz96(sites: int = 40, every: int = 1, cycles: int = 1000, seed: int = 0)
         doubtful += not posterior.ok
     seconds = time.perf_counter() - started
     options: dict[str, Any] = {"sensor_sites": np.arange(0, sites, every)}
+    members = int(posterior.checks["members"])
     rivals = [
         prs.baselines.letkf(
-            key, model, record, members=32, inflation=a, radius=r, rotation=True, **options
+            key, model, record, members=members, inflation=a, radius=r, rotation=True, **options
         ).mean[_FIRST_ROWS:]
         for a, r in itertools.product(_INFLATIONS, _RADII)
     ]
@@ -64,6 +66,23 @@ def lorenz96(sites: int = 40, every: int = 1, cycles: int = 1000, seed: int = 0)
         "doubtful": doubtful,
         "seconds a cycle": seconds / cycles,
     }
+
+
+def published() -> list[dict[str, Any]]:
+    """Filter against filter: the last state of each update, from a start of three rows."""
+    rows, key = [], jax.random.key(0)
+    for name, case, scored, figures in (
+        ("arctan, 100 sites", large_cases.arctan(100), 50, "0.193 (score filter), 0.138 (LETKF)"),
+        ("Kuramoto-Sivashinsky", large_cases.kuramoto_sivashinsky(), 300, "0.11"),
+    ):
+        found = prs.assimilate(key, case.model, case.record[:3], route="ensemble", progress=False)
+        means = []
+        for row in case.record[3:]:
+            found = prs.update(key, case.model, found, row, progress=False)
+            means.append(found.mean[-1])
+        error = _error(means[-scored:], case.truth[-scored:])
+        rows.append({"case": name, "last": scored, "update's RMSE": error, "published": figures})
+    return rows
 
 
 def cycling() -> list[dict[str, Any]]:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 import prsmoother_jax as prs
 from benchmarks import large_cases
@@ -27,6 +28,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "kuramoto-sivashinsky": large_cases.kuramoto_sivashinsky,
     "quasi-geostrophic": large_cases.quasi_geostrophic,
     "kolmogorov": large_cases.kolmogorov,
+    "ring-million": functools.partial(large_cases.ring, 10**6, 20),
 }
 # A ring is the same everywhere, so the best setting for a small one serves a larger.
 _TUNED_ON = {"ring-4000": "ring-400", "ring-400-long": "ring-400", "arctan-10000": "arctan-100"}
@@ -59,16 +61,19 @@ def measure(name: str) -> dict[str, Any]:
     """Errors are over the whole record. Times are of a first call. CPU seconds omit a GPU's."""
     case, started, clock = CASES[name](), time.process_time(), time.perf_counter()
     posterior = prs.assimilate(jax.random.key(0), case.model, case.record, num_samples=_MEMBERS)
+    cost = {"seconds": time.perf_counter() - clock, "CPU s": time.process_time() - started}
+    cost |= {"peak GB": peak_gb()}
+    steps = list(zip(posterior.samples.swapaxes(0, 1), case.truth, strict=True))
     row = {
         "case": name,
         "passed": posterior.ok,
         "RMSE": _rmse(posterior, case),
-        "CRPS": prs.diagnostics.crps(posterior.samples, case.truth),
-        "90% cover": prs.diagnostics.coverage(posterior.samples, case.truth),
-        "seconds": time.perf_counter() - clock,
-        "CPU s": time.process_time() - started,
-        "peak GB": peak_gb(),
+        "CRPS": float(np.mean([prs.diagnostics.crps(*step) for step in steps])),
+        "90% cover": float(np.mean([prs.diagnostics.coverage(*step) for step in steps])),
+        **cost,
     }
+    if name == "ring-million":  # The rival's taper would not fit in memory.
+        return row | {"RMSE of the last state": float((posterior.mean - case.truth)[-1].std())}
     setting = _best_setting(_TUNED_ON.get(name, name))
     jax.clear_caches()
     started, clock = time.process_time(), time.perf_counter()
@@ -78,8 +83,8 @@ def measure(name: str) -> dict[str, Any]:
 
 
 def accuracy() -> list[dict[str, Any]]:
-    """Every case."""
-    return [measure(name) for name in CASES]
+    """Every case but the largest."""
+    return [measure(name) for name in CASES if name != "ring-million"]
 
 
 if __name__ == "__main__":
