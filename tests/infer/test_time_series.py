@@ -93,7 +93,9 @@ def trend(prior=None, sensor=0.7, **options):
 
 @pytest.mark.parametrize("sensor", [0.7, 0.0])
 def test_a_diffuse_start(sensor):
-    record = 1000 + np.nancumsum(ar2_record()) + 0 * ar2_record()
+    level, speed, error = np.random.default_rng(0).normal(size=(3, 60))
+    record = 1000 + np.cumsum(0.5 * level + np.cumsum(0.1 * speed)) + sensor * error
+    record[np.isnan(ar2_record())] = np.nan
     oracle = UnobservedComponents(record, "lltrend", use_exact_diffuse=True)
     oracle = oracle.smooth([sensor**2, 0.25, 0.01])
     posterior = assimilate(trend(sensor=sensor), record)
@@ -449,3 +451,25 @@ def test_a_nonlinear_series_with_no_error_and_gaps():
 def test_a_nonlinear_model_needs_gaussian_noise_before_each_exact_reading(options, message):
     with pytest.raises(prs.InputError, match=message):
         assimilate(ricker(1.0, **options), np.ones(5))
+
+
+def test_log_evidence_says_why_it_is_minus_infinity():
+    with pytest.warns(prs.TrustWarning, match="no stationary law"):
+        assert prs.log_evidence(ar2((0.6, 0.5)), ar2_record()) == -np.inf
+
+
+def test_a_stationary_state_is_not_guessed_too_short():
+    def model(step):
+        return prs.Model(step, lambda p, x: x, Stationary(), Gaussian(), process_noise=Gaussian())
+
+    assert model(lambda params, x: 0.5 * x).state_shape == (1,)
+    with pytest.raises(prs.InputError, match=r"give priors.Stationary\(shape\)"):
+        model(lambda params, x: x.at[0].set(0.5 * x[0] + 0.2 * x[1]))
+
+
+def test_the_prior_of_scales_may_have_parts_for_the_zeros():
+    leaf = prs.learn([0.5, 0, 0.1], positive=True, prior=distrax.Gamma(np.array([2.0, 3, 4]), 5.0))
+    exact = stats.gamma.logpdf([0.5, 0.1], [2, 4], scale=0.2).sum() + np.log(0.5 * 0.1)
+    assert jax.jit(lambda: leaf.log_prior(leaf.to_free()))() == pytest.approx(exact, abs=1e-5)
+    drawn = jax.jit(lambda: leaf.prior.sample(KEY, (2000,)))()
+    np.testing.assert_allclose(np.mean(drawn, 0), [0.4, 0.8], atol=0.04)

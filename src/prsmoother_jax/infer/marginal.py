@@ -23,7 +23,7 @@ from prsmoother_jax.infer.gaussian.diffuse import drawable, undetermined
 from prsmoother_jax.infer.gaussian.record_modes import differentiable_evidence, find_mode
 from prsmoother_jax.infer.linearity import is_linear
 from prsmoother_jax.infer.search.evidence import MOST_MATRIX_VALUES, PATIENT_ITERATIONS
-from prsmoother_jax.infer.well_posed import check_stationary, explain, flaws, may_be_flawed
+from prsmoother_jax.infer.well_posed import check_stationary, first_flaw, flaws, may_be_flawed
 from prsmoother_jax.model import (
     Demand,
     Model,
@@ -84,16 +84,21 @@ def log_evidence(
         model, window = adapted_record(model, window)
         initial = None if initial is None else jnp.concatenate([0 * initial[:1], initial])
     value, change = _laplace(model, window, initial, linear)
-    if may_be_flawed(model) and is_concrete(value) and not jnp.isfinite(value):
-        explain(model, jit()(flaws)(model, window), "at these parameters")
-    if is_concrete((value, change)) and not change < _SETTLED + 1e-5 * abs(value):
-        warnings.warn(
-            "the search for the most probable path did not settle, so this log_evidence is wrong; "
-            "pass initial=, such as the mean that assimilate finds",
-            TrustWarning,
-            stacklevel=caller_level(),
-        )
+    if is_concrete((value, change)) and (doubt := _doubt(model, window, value, change)):
+        warnings.warn(doubt, TrustWarning, stacklevel=caller_level())
     return value
+
+
+def _doubt(model: Model, window: Window, value: jax.Array, change: jax.Array) -> str | None:
+    flawed = may_be_flawed(model) and not jnp.isfinite(value)
+    if reason := flawed and first_flaw(model, jit()(flaws)(model, window), "at these parameters"):
+        return f"this log_evidence is minus infinity, as {reason}"
+    if change < _SETTLED + 1e-5 * abs(value):
+        return None
+    return (
+        "the search for the most probable path did not settle, so this log_evidence is wrong; "
+        "pass initial=, such as the mean that assimilate finds"
+    )
 
 
 @jit(3)

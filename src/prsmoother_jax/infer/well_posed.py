@@ -119,36 +119,37 @@ def flaws(model: Model, window: Window, path: jax.Array | None = None) -> Flaws:
     )
 
 
-def explain(model: Model, found: Flaws, where: str = _AT_START) -> None:
-    """Raise an `InputError` for the first of the flaws of one record, if it has any."""
+def first_flaw(model: Model, found: Flaws, where: str) -> str | None:
+    """The first of the flaws of one record in words, if it has any."""
     if found.no_prior and stationary_entries(model.prior).any():
-        raise InputError(
+        return (
             f"the dynamics have no stationary law {where}: some combination of the stationary "
             "entries does not decay, or another entry drives them. Start from stable dynamics, or "
             "make those entries diffuse with priors.Normal(0.0, np.inf)"
         )
     if found.no_prior:
-        raise InputError(
+        return (
             f"the first state has no distribution {where}: its mean and scale must be finite, "
             "and its covariance positive definite"
         )
     if np.any(found.no_covariance):
         what = ("process noise", "semidefinite"), ("observation noise", "definite")
         noise, kind = what[np.argmax(found.no_covariance)]
-        raise InputError(f"the covariance of the {noise} is not symmetric positive {kind} {where}")
+        return f"the covariance of the {noise} is not symmetric positive {kind} {where}"
     if np.any(found.undetermined):
         names = model.state_names or [f"entry {i}" for i in range(len(found.undetermined))]
         free = ", ".join(names[i] for i in np.flatnonzero(found.undetermined)[:8])
-        raise InputError(
+        return (
             f"the readings leave the diffuse first state undetermined in {free}, alone or in "
             f"combination, {where}; give a finite scale there, or more readings"
         )
     if np.any(found.contradicted):
-        raise InputError(
+        return (
             f"a reading with no error, in row {np.argmax(found.contradicted)}, contradicts what "
             f"the model and the earlier readings make certain {where}; give the sensor a scale, or "
             "the dynamics some noise"
         )
+    return None
 
 
 def _explained(problem: Problem, run: Callable[[], Outcome]) -> Outcome:
@@ -158,22 +159,23 @@ def _explained(problem: Problem, run: Callable[[], Outcome]) -> Outcome:
     """
     if not may_be_flawed(problem.model):
         return run()
-    start = _each_record(problem, problem.space.centre)
-    for own in start:
-        sure = own if problem.linear else Flaws(own.no_prior, False, False, False)
-        explain(problem.model, sure, _AT_START if problem.space.size else "for this model")
+    start, kinds = problem.each(flaws, problem.space.centre[None]), Flaws._fields
+    where = _AT_START if problem.space.size else "for this model"
+    _refuse(problem, start, kinds if problem.linear else ("no_prior",), where)
     try:
         outcome = run()
     except FitError:
-        for own in start:
-            explain(problem.model, own, "near the prior's centre")
+        _refuse(problem, start, kinds, "near the prior's centre")
         raise
     if not problem.linear and Demand.DIFFUSE.holds(problem.model):
-        for own in _each_record(problem, outcome.result.points[0], outcome.result.paths[:1]):
-            explain(problem.model, Flaws(False, False, own.undetermined, False), "where they lead")
+        end = problem.each(flaws, outcome.result.points[:1], outcome.result.paths[:1])
+        _refuse(problem, end, ("undetermined",), "on the path that fits them")
     return outcome
 
 
-def _each_record(problem: Problem, point: np.ndarray, *paths: np.ndarray) -> list[Flaws]:
-    found = problem.each(flaws, point[None], *paths)
-    return [Flaws(*(part[0, record] for part in found)) for record in range(problem.records)]
+def _refuse(problem: Problem, found: Flaws, kinds: tuple[str, ...], where: str) -> None:
+    """For flaws of these `kinds`, with leading axes (1, record)."""
+    for record in range(problem.records):
+        own = Flaws(*(part[0, record] & (kind in kinds) for kind, part in found._asdict().items()))
+        if reason := first_flaw(problem.model, own, where):
+            raise InputError(f"record {record}: {reason}" if problem.records > 1 else reason)

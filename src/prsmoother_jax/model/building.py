@@ -194,8 +194,12 @@ def _as_names(names: Any, what: str) -> tuple[str, ...]:
     return names
 
 
+def _run_both(*arguments: Any) -> tuple[jax.Array, jax.Array]:
+    return run_step(*arguments)[0], run_observe(*arguments)
+
+
 def _settle_state(model: Description) -> None:
-    prior = traced_prior(model, _example_params(model), run_step)
+    prior = traced_prior(model, _example_params(model), _run_both)
     prior = prior if isinstance(prior, Prior) else JoinedPrior.of(prior)
     assign(model, prior=prior, structure=getattr(prior, "structure", None))
     shape = prior.shape

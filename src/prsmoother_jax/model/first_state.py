@@ -4,7 +4,6 @@ A prior that depends on the parameters has no density or draws until `Model.star
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -72,12 +71,15 @@ def with_stand_ins(prior: Prior, scales: jax.Array) -> Prior:
     return _each_part(bounded, prior)
 
 
-def traced_prior(model: Description, params: PyTree, run_step: Callable[..., Any]) -> PyTree:
-    """The prior, or tree of priors, of a model under construction: traced, and with its shape."""
+def traced_prior(model: Description, params: PyTree, run: Callable[..., Any]) -> PyTree:
+    """The prior, or tree of priors, of a model under construction: traced, and with its shape.
+
+    `run(model, params, state, inputs, span)` gives a forecast and a prediction.
+    """
 
     def trace(part: Any) -> Any:
         if isinstance(part, Stationary) and part.shape is None:
-            return Stationary(_shortest_state(model, params, run_step) if whole else ())
+            return Stationary(_shortest_state(model, params, run) if whole else ())
         return _traced_functions(model, params, part) if functions_in(part) else part
 
     whole = isinstance(model.prior, Prior)
@@ -107,23 +109,41 @@ def _traced_functions(model: Description, params: PyTree, prior: Any) -> Prior:
     return replace(dataclasses.replace(prior, **like), **functions)
 
 
-def _shortest_state(model: Description, params: PyTree, run_step: Callable[..., Any]) -> int:
+def _shortest_state(model: Description, params: PyTree, run: Callable[..., Any]) -> int:
     if model.states is not None:
         return len(model.states)
-    bare = replace(model, structure=None, domain=None)
-    rows = (blank(len(model.inputs)), blank(int(model.continuous)))
-    for size in range(1, _LONGEST_GUESS + 1) if model.geometry == "vector" else ():
+    rows = [np.ones(size, float_type()) for size in (len(model.inputs), int(model.continuous))]
+
+    def outputs(params: PyTree, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return run(replace(model, structure=None, domain=None), params, state, *rows)
+
+    def accepts(size: int) -> bool:
         try:
             if isinstance(model.process_noise, Gaussian):
                 model.process_noise.check((size,), "the process noise")
-            following = jax.eval_shape(
-                functools.partial(run_step, bare), params, blank(size), *rows
-            )
+            return jax.eval_shape(outputs, params, blank(size))[0].shape == (size,)
         except (TypeError, ValueError, IndexError):  # How a user's code meets a wrong size.
-            continue
-        if following[0].shape == (size,):
-            return size
-    raise InputError("the step does not show the state's shape, so give priors.Stationary(shape)")
+            return False
+
+    sizes = range(1, _LONGEST_GUESS + 1) if model.geometry == "vector" else ()
+    size = next(filter(accepts, sizes), 0)
+    if not size or (accepts(size + 1) and _reads_further(outputs, params, size)):
+        raise InputError("the model does not show the state's shape; give priors.Stationary(shape)")
+    return size
+
+
+def _reads_further(outputs: Callable[..., Any], params: PyTree, size: int) -> bool:
+    """Whether an entry past `size` is read if there is one. JAX would not say, but use another."""
+    if not is_concrete(jax.make_jaxpr(outputs)(params, blank(size)).consts):
+        return True
+    ones = jax.tree.map(lambda like: np.ones(like.shape, like.dtype), params)
+    states = np.ones((2, size + 1), float_type())
+    states[1, -1] = np.nan
+    with jax.ensure_compile_time_eval():
+        longer = jax.jit(jax.vmap(outputs, (None, 0)))(ones, states)
+    pairs = zip(longer, jax.eval_shape(outputs, params, blank(size)), strict=True)
+    spoilt = [np.isnan(np.asarray(own)).reshape(2, -1)[:, : like.size] for own, like in pairs]
+    return any((after & ~before).any() for before, after in spoilt)
 
 
 def check_stationary(model: Any) -> None:

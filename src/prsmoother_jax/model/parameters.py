@@ -183,8 +183,9 @@ def learn(
         if not (positive and 0 < np.count_nonzero(whole) < np.size(whole)):
             return _learn_array(leaf, positive, scale, prior, bounds, per_record)
         packing = NonZero.of(whole)
+        start, own = packing.pack(whole), packing.prior(prior)
         try:
-            others = _learn_array(packing.pack(whole), positive, scale, prior, bounds, per_record)
+            others = _learn_array(start, positive, scale, own, bounds, per_record)
         except InputError as error:
             raise InputError(f"{error}; only the entries that are not zero are learned") from error
         return replace(others, value=whole, packing=packing)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from prsmoother_jax.kernels import cholesky, product
+from prsmoother_jax.model.distributions.foreign import draw, log_density
 
 _LOG_SPREAD = math.log(10)  # Of a standard deviation about its start, in a covariance's prior.
 
@@ -46,6 +47,32 @@ class NonZero:
         """Invert `pack`."""
         order = np.maximum(np.cumsum(~self.zeros) - 1, 0).reshape(self.shape)
         return jnp.where(self.zeros, 0.0, unknowns[..., order])
+
+    def prior(self, given: Any) -> Any:
+        """That of the unknowns, if the `given` one has an independent part for every entry."""
+        shapes = [getattr(given, name, None) for name in ("batch_shape", "event_shape")]
+        whole = None not in shapes and [*map(tuple, shapes)] == [self.shape, ()]  # type: ignore[arg-type]
+        return _AtPlaces(given, self) if whole else given
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AtPlaces:
+    """The parts of a `whole` distribution that belong to the unknowns of a `packing`."""
+
+    whole: Any
+    packing: NonZero
+    event_shape = ()
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (self.packing.size,)
+
+    def log_prob(self, unknowns: jax.Array) -> jax.Array:
+        values = self.packing.unpack(unknowns) + self.packing.zeros
+        return self.packing.pack(log_density(self.whole, values))
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.packing.pack(draw(self.whole, key, sample_shape))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -27,8 +27,8 @@ class Stationary(Prior):
     structured state that have this prior are stationary together, and no other may drive them.
 
     Args:
-        shape: By default, the shortest vector that the step and the process noise accept. For a
-            field of a structured state it is a scalar.
+        shape: By default, the shortest vector that the model's functions and process noise accept,
+            if a longer one would add nothing to it. A field of a structured state is a scalar.
     """
 
     shape: tuple[int, ...] = static(default=None)
