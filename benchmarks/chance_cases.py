@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions
-from scipy import sparse, special, stats
+from scipy import optimize, sparse, special, stats
 
 import prsmoother_jax as prs
 
@@ -272,18 +272,20 @@ def hymod(days: int = 1096, seed: int = 0) -> Case:
 
     record = run(truth[None])[1][:, 0] + 0.5 * generator.normal(size=days)
 
-    def exact(chains: int = 200, steps: int = 400) -> Moments:
+    def exact(chains: int = 300, steps: int = 200) -> Moments:
         generator, (low, high) = np.random.default_rng(0), np.array([*HYMOD_BOUNDS.values()]).T
 
         def log_density(points: np.ndarray) -> np.ndarray:
             misfit = np.sum((run(np.clip(points, low, high))[1].T - record) ** 2, 1)
             return np.where(((points > low) & (points < high)).all(1), -2 * misfit, -np.inf)
 
-        points, kept = truth * (1 + 0.01 * generator.normal(size=(chains, 5))), []
+        fit = optimize.least_squares(
+            lambda point: 2 * (run(point[None])[1][:, 0] - record), truth, x_scale=truth
+        )
+        root = np.linalg.cholesky(np.linalg.inv(fit.jac.T @ fit.jac))
+        points, kept = fit.x + generator.normal(size=(chains, 5)) @ root.T, []
         values = log_density(points)
         for step in range(steps):
-            if step < steps // 3:
-                root = np.linalg.cholesky(np.cov(points.T))
             trials = points + generator.normal(size=points.shape) @ root.T
             found = log_density(trials)
             taken = np.log(generator.random(chains)) < found - values
@@ -291,7 +293,7 @@ def hymod(days: int = 1096, seed: int = 0) -> Case:
                 np.where(taken[:, None], trials, points),
                 np.where(taken, found, values),
             )
-            kept += [points] * (step >= steps // 3 and step % 14 == 0)
+            kept += [points] * (step >= steps // 4 and step % 12 == 0)
         draws = np.concatenate(kept)
         names = (*(f"params.{name}" for name in HYMOD_BOUNDS), "states")
         values = (*draws.T, np.moveaxis(run(draws)[0], 2, 0))

@@ -45,6 +45,14 @@ def resample(generator: np.random.Generator, log_weights: np.ndarray, count: int
     return generator.permutation(np.searchsorted(edges, places))
 
 
+def stratified(generator: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
+    """`count` indices of equally weighted `points` (n, k), such that each tail gets its due."""
+    away = (points - points.mean(0)) / (points.std(0) + 1e-300)
+    farthest = np.abs(away).argmax(1)
+    order = np.lexsort((away[np.arange(len(away)), farthest], farthest))
+    return order[resample(generator, np.zeros(len(order)), count)]
+
+
 def largest_power(log_weights: np.ndarray, ess: float, most: float = 1.0) -> float:
     """How far the weights may be raised, up to `most`, while they keep `ess`."""
     powers = most * 0.8 ** np.arange(200)

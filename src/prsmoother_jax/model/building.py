@@ -50,7 +50,7 @@ from prsmoother_jax.model.priors.bounded import kept_positive
 from prsmoother_jax.model.priors.discrete import is_discrete
 from prsmoother_jax.model.priors.normal import Prior
 from prsmoother_jax.model.stepping.own_solver import as_step
-from prsmoother_jax.model.stepping.random_step import KEY_WORDS, RandomStep
+from prsmoother_jax.model.stepping.random_step import KEY_WORDS
 from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import JoinedNoise, JoinedPrior, Structure
 
@@ -99,7 +99,7 @@ def run_step(
     A `random_step` also needs the `words` of a key.
     """
     if words is not None:
-        model = replace(model, step=functools.partial(model.step.draw, words))  # type: ignore[attr-defined]
+        model = replace(model, step=model.step.keyed(words))  # type: ignore[attr-defined]
     run = functools.partial(_step, model)
     return finite_on_land(model.domain, run, params, state, inputs, span)
 
@@ -253,7 +253,7 @@ def _settle_process_noise(model: Description) -> None:
 
 def _check_chance(model: Description) -> None:
     """Refuse what cannot go with a `random_step` or with heavy tails, or needs the first."""
-    if isinstance(model.step, RandomStep):
+    if model.draws_steps:
         if model.process_noise is not None:
             raise InputError("a random_step draws its own noise, so leave out process_noise")
     elif is_discrete(model.prior):
@@ -342,7 +342,7 @@ def _example_params(model: Description) -> PyTree:
 def _trace(model: Description) -> None:
     sizes = (model.state_shape, (len(model.inputs),), (int(model.continuous),))
     signature = "(params, state, inputs)" if model.inputs else "(params, state)"
-    keyed = {"step": (KEY_WORDS,)} if isinstance(model.step, RandomStep) else {}
+    keyed = {"step": (KEY_WORDS,)} if model.draws_steps else {}
     fields = model.structure and dict(
         zip(model.structure.names, model.structure.shapes, strict=True)
     )

@@ -13,7 +13,7 @@ from prsmoother_jax.fields import Geometry, Stations, Tracks
 from prsmoother_jax.model.columns import Columns
 from prsmoother_jax.model.noise.composed import Censored, Wrapped, noise_parts
 from prsmoother_jax.model.noise.scaled import StudentT
-from prsmoother_jax.model.stepping.random_step import RandomStep
+from prsmoother_jax.model.stepping.random_step import RandomSolver, RandomStep
 from prsmoother_jax.model.stepping.stepper import Stepper
 from prsmoother_jax.model.structure import Structure
 
@@ -97,7 +97,7 @@ class Description:
     @property
     def draws_steps(self) -> bool:
         """Whether its step is a `random_step`, which has no density."""
-        return isinstance(self.step, RandomStep)
+        return isinstance(self.step, RandomStep | RandomSolver)
 
     @property
     def non_gaussian_dynamics(self) -> str | None:

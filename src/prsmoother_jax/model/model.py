@@ -16,7 +16,7 @@ from prsmoother_jax.model.first_state import is_dependent, started_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.sensor import Context, Noise
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
-from prsmoother_jax.model.stepping.random_step import RandomStep, key_words, refusal
+from prsmoother_jax.model.stepping.random_step import key_words, refusal
 from prsmoother_jax.model.structure import JoinedNoise
 from prsmoother_jax.model.transition import Transition
 
@@ -158,7 +158,7 @@ class Model(Description):
 
     def _forecast(self, state: jax.Array, inputs: Any, key: Any = None) -> tuple[jax.Array, Any]:
         """The next state without noise, and the root of any noise that the step itself brings."""
-        if key is None and isinstance(self.step, RandomStep):
+        if key is None and self.draws_steps:
             raise refusal("this method", "a random_step")
         state = self.after_events(state, inputs)
         forecast, root = self._run(0, state, inputs, *([] if key is None else [key_words(key)]))

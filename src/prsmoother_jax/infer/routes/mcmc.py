@@ -19,7 +19,7 @@ from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.search.evidence import Evidence
 from prsmoother_jax.infer.smc.filters import Filters
 from prsmoother_jax.infer.smc.rollouts import Rollouts
-from prsmoother_jax.kernels import Chains, SeededDensity, run_chains, temper
+from prsmoother_jax.kernels import SeededDensity, populations, run_chains, temper
 from prsmoother_jax.model import HALF_LOG_TWO_PI
 
 _MICROSECONDS = 1e8  # Roughly what the chains may take, and their start as much again.
@@ -64,7 +64,9 @@ def mcmc(problem: Problem) -> Result:
     )
     if not chains.r_hat < _HOPELESS_R_HAT:
         raise RouteFailed(doubt)
-    points, seeds = _thinned(problem, chains)
+    points = chains.points.reshape(chains.seeds.size, -1)
+    chosen = populations.stratified(problem.generator, points, problem.draws)
+    points, seeds = points[chosen], chains.seeds.ravel()[chosen]
     return Result(
         target.paths(points, seeds),
         points[:, : problem.space.size],
@@ -72,17 +74,6 @@ def mcmc(problem: Problem) -> Result:
         {"r_hat": chains.r_hat, "parameter_ess": chains.ess, "chains": target.chains},
         () if chains.r_hat < _LARGEST_R_HAT and chains.ess > _LEAST_ESS else (doubt,),
     )
-
-
-def _thinned(problem: Problem, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
-    """Draws stratified by their farthest entry, so that each tail gets its due."""
-    points, seeds = chains.points.reshape(chains.seeds.size, -1), chains.seeds.ravel()
-    away = (points - points.mean(0)) / points.std(0)
-    farthest = away[np.arange(len(away)), np.abs(away).argmax(1)]
-    order = np.lexsort((farthest, np.abs(away).argmax(1)))
-    places = (np.arange(problem.draws) + problem.generator.random()) / problem.draws
-    chosen = problem.generator.permutation(order[(places * len(order)).astype(int)])
-    return points[chosen], seeds[chosen]
 
 
 def _affordable(chains: int, microseconds: float, each: str) -> int:

@@ -54,7 +54,8 @@ def _states_alone(problem: Problem, mode: np.ndarray | None) -> Result:
     # Each new count is compiled afresh, so a short record starts with plenty.
     usual = 2**24 if model.non_gaussian_dynamics else 2**22
     plenty = int(np.clip(usual // (problem.length * problem.records), 2048, 16384))
-    count, reach = min(plenty if mode is None else 512, most), 0.0
+    count = min(plenty if mode is None else 512, most)
+    reach = _REACH * (model.draws_steps and most < _PARTICLES_A_STEP * problem.length)
     while True:
         result = _pooled(Filters(problem, count, mode), reach)
         error, lowest = result.checks["disagreement"], result.checks["lowest_particle_ess"]

@@ -46,9 +46,10 @@ def tempered(problem: Problem) -> Result:
         if good := gap < _LARGEST_GAP and apart < _LARGEST_EVIDENCE_GAP:
             break
     log_weights = np.append(first.log_weights, second.log_weights)
-    chosen = populations.resample(
-        generator, 0 * log_weights if good else log_weights, problem.draws
-    )
+    if good:
+        chosen = populations.stratified(generator, points, problem.draws)
+    else:
+        chosen = populations.resample(generator, log_weights, problem.draws)
     doubt = (
         f"two independent runs disagree by {gap:.2f} standard deviations, and by {apart:.1f} in "
         "the log evidence"

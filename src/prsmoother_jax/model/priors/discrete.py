@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from prsmoother_jax.errors import InputError
@@ -30,6 +31,9 @@ class Discrete(Prior):
     def from_standard(self, draw: jax.Array) -> jax.Array:
         """A typical state whatever the draw, as no affine map keeps to whole numbers."""
         return 0 * draw + np.asarray(self.typical, draw.dtype)
+
+    def latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        return jnp.zeros(())  # Nothing depends on the latent.
 
     def sample(self, key: jax.Array) -> jax.Array:
         return foreign.draw_shaped(self.distribution, key, self.shape)

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from prsmoother_jax.errors import InputError
-from prsmoother_jax.execution import PyTree, call_with_inputs
+from prsmoother_jax.execution import PyTree
+from prsmoother_jax.model.stepping.own_solver import OwnSolver, takes_gap
 from prsmoother_jax.model.stepping.quick_draws import with_quick_draws
 
 # A step is traced once, so it takes its key as plain words, whatever kind of key a caller has.
@@ -24,16 +26,31 @@ class RandomStep:
     def __call__(self, *arguments: Any) -> PyTree:
         raise InputError("a random_step must be the model's step itself, and not be called by it")
 
-    def draw(self, words: jax.Array, params: PyTree, state: PyTree, inputs: Any = ()) -> PyTree:
-        """The next state, for the key that has these `words` (2,)."""
-
-        def run(key: jax.Array) -> PyTree:
-            return call_with_inputs(functools.partial(self.function, key), params, state, inputs)
-
-        return with_quick_draws(run, jax.random.wrap_key_data(words, impl="threefry2x32"))
+    def keyed(self, words: jax.Array) -> Any:
+        """An ordinary step, which draws by the key that has these `words` (2,)."""
+        return _with_key(self.function, words)
 
 
-def random_step(draw: Callable[..., PyTree]) -> RandomStep:
+@dataclasses.dataclass(frozen=True)
+class RandomSolver(OwnSolver):
+    """What `random_step` makes of a function that takes `dt`."""
+
+    def keyed(self, words: jax.Array) -> OwnSolver:
+        """As `RandomStep.keyed`."""
+        return OwnSolver(None, self.substeps, _with_key(self.function, words))
+
+
+def _with_key(function: Callable[..., PyTree], words: jax.Array) -> Callable[..., PyTree]:
+    def step(*arguments: Any, **named: Any) -> PyTree:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return with_quick_draws(lambda key: function(key, *arguments, **named), key)
+
+    # Its callers read from this whether it wants the inputs, or the gap.
+    step.__signature__ = inspect.signature(functools.partial(function, None))  # type: ignore[attr-defined]
+    return step
+
+
+def random_step(draw: Callable[..., PyTree]) -> RandomStep | RandomSolver:
     """Make a `step` from any random transition. It needs no density and no gradient.
 
     `assimilate`, `update`, `forecast`, `simulate`, `rollout` and `baselines.particle_filter` serve
@@ -42,14 +59,16 @@ def random_step(draw: Callable[..., PyTree]) -> RandomStep:
     Args:
         draw: `(key, params, state[, inputs]) -> next state`, pure and jittable. It may return
             integers or booleans, but always gets floats, so index with `state.astype(int)`.
+            With an argument called `dt` it is given the gap to the next row, at uneven times.
     """
     if not callable(draw):
         raise InputError(f"random_step needs a function (key, params, state), not {draw!r:.60}")
-    return RandomStep(draw)
+    timed = takes_gap(functools.partial(draw, None))
+    return RandomSolver(None, 1, draw) if timed else RandomStep(draw)
 
 
 def key_words(key: jax.Array) -> jax.Array:
-    """A key as `RandomStep.draw` takes it."""
+    """A key as `RandomStep.keyed` takes it."""
     return jax.random.key_data(key)[-2:]
 
 
