@@ -14,6 +14,7 @@ nav:
       - studies.md
       - time_series.md
       - populations.md
+      - chance.md
       - fields.md
       - updating.md
       - simulators.md

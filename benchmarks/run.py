@@ -27,6 +27,7 @@ SECTIONS = {
     "commands": ["commands.commands"],
     "solvers": ["solver_peers.kolmogorov", "solver_peers.lorenz96"],
     "filters": ["filter_peers.ensembles", "filter_peers.particles", "filter_peers.one_window"],
+    "epidemic": ["epidemic_peers.filters"],
     "defaults": ["default_fits.small", "default_fits.chaotic", "default_fits.external"],
     "posteriors": ["posteriors.accuracy"],
     "first": ["first_answer.small_models"],

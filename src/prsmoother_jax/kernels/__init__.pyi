@@ -24,8 +24,6 @@ from .minimize import (
     lbfgs as lbfgs,
     least_squares as least_squares,
 )
-from .metropolis import SeededDensity as SeededDensity, run_chains as run_chains
-from .minimize import conjugate_gradients as conjugate_gradients, lbfgs as lbfgs
 from .newton_ascent import Mode as Mode, ascend as ascend, promising as promising
 from .particle_filter import (
     Analysis as Analysis,
