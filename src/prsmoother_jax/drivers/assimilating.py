@@ -118,7 +118,7 @@ def assimilate(
                 space, asked = Space.of(wide, split), num_samples or 0
                 options: dict[str, Any] = {"say": say, "asked": asked, "single": not double}
                 problem = Problem.of(wide, split, space, draws, generator, hints=hints, **options)
-                methods = {**ROUTES, "networks": networks}
+                methods: Any = {**ROUTES, "networks": networks}
                 return problem, solve_by_serving_routes(problem, route, methods)
 
         problem, outcome, split = _with_fine_steps(model, records, attempt)

@@ -132,7 +132,7 @@ def _obstacles(model: Model, window: Window) -> tuple[jax.Array, jax.Array]:
     """Whether a diffuse entry is left unread, and which later rows no noise reaches."""
     window, size = _adapted_window(model, window), math.prod(model.state_shape)
     draws = np.random.RandomState(0).uniform(0.1, 0.5, size).reshape(model.state_shape)
-    state = _look_ahead(model, {}, draws, window.inputs[0]).mean.reshape(draws.shape)
+    state = _look_ahead(model, {}, jnp.asarray(draws), window.inputs[0]).mean.reshape(draws.shape)
     state += 0.01 * draws * jnp.where(state == 0, 1, state)
     found = jax.vmap(lambda row: _look_ahead(model, {}, state, row))(window.inputs)
     return found.undetermined[0], found.certain[1:].any(1)
@@ -184,5 +184,5 @@ def has_gaps(problem: Problem) -> bool:
 def restored(problem: Problem, result: Result) -> Result:
     """A `result` of the adapted problem, as one of the `problem` itself."""
     rows = np.minimum(np.arange(problem.length) + 1, result.paths.shape[2] - 1)
-    moments = result.moments and tuple(part[:, rows] for part in result.moments)
+    moments = result.moments and (result.moments[0][:, rows], result.moments[1][:, rows])
     return result._replace(paths=result.paths[:, :, rows], moments=moments)

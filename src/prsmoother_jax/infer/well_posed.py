@@ -62,13 +62,15 @@ def solve_by_serving_routes(
     return outcome._replace(result=restored(problem, outcome.result))
 
 
+def _serves(route: str, problem: Problem) -> bool:
+    by_kalman = route == "mcmc" and problem.linear and problem.model.noisy
+    return by_kalman or not any(own.holds(problem.model) for own in _UNSERVED.get(route, Demand))
+
+
 def _serving(problem: Problem, asked: str | None) -> tuple[str, ...]:
     """The planned routes that meet the model's demands, or else Gauss-Newton."""
     model, routes = problem.model, (asked,) if asked else plan(Description.of(problem))
-    made = {demand for demand in Demand if demand.holds(model)}
-    by_kalman = {"mcmc": ()} if problem.linear and model.noisy else {}
-    unserved = _UNSERVED | by_kalman
-    if kept := tuple(name for name in routes if not made & set(unserved.get(name, Demand))):
+    if kept := tuple(name for name in routes if _serves(name, problem)):
         return with_room(problem, kept)
     if asked or model.non_gaussian_dynamics or not problem.differentiable:
         refuse_demands(model, f"the route {routes[0]}", _UNSERVED.get(routes[0], Demand))

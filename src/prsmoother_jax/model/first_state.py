@@ -99,7 +99,7 @@ def _traced_functions(model: Description, params: PyTree, prior: Any) -> Prior:
     if type(prior) is not Normal:  # What a positive state made of one, in an earlier model.
         return replace(prior, **functions)
     # Stand-ins of the same shapes go through the checks that fixed settings do.
-    like = {name: np.ones(own.code.shapes.shape) for name, own in functions.items()}
+    like: Any = {name: np.ones(own.code.shapes.shape) for name, own in functions.items()}
     if "covariance" in like and like["covariance"].ndim == 2:
         like["covariance"] = np.eye(*like["covariance"].shape)
     if "scale" in like:

@@ -45,14 +45,15 @@ def state_space(model: Model, window: Window, path: Any = None, start: Any = Non
         rows = rows.at[:, -1].add(times(rows[:, :-1], state))
         return rows, jnp.where(exact & ~jnp.isnan(observed).ravel(), 0.0, 1.0)
 
-    steps = jax.vmap(step)(path[:-1], window.inputs[:-1], path[1:])
-    steps = [jnp.concatenate([part, jnp.zeros((1, *part.shape[1:]))]) for part in steps]
+    taken = jax.vmap(step)(path[:-1], window.inputs[:-1], path[1:])
+    steps = [jnp.concatenate([part, jnp.zeros((1, *part.shape[1:]))]) for part in taken]
     diffuse = diffuse_entries(model.prior) & (start is None)
     if start is None:
         prior = model.started(window.inputs[0]).prior
         mean, root = value_and_jacobian(prior.colour, jnp.zeros(model.state_shape))
         start = (mean, root * ~diffuse)
-    return StateSpace(*start, jnp.eye(size)[:, diffuse], *steps, *jax.vmap(read)(path, *window[:2]))
+    readings = jax.vmap(read)(path, *window[:2])
+    return StateSpace._make([*start, jnp.eye(size)[:, diffuse], *steps, *readings])
 
 
 def evidence_terms(model: Model, window: Window, found: Filtering) -> jax.Array:

@@ -57,7 +57,7 @@ def stationary_moments(
 ) -> tuple[jax.Array, jax.Array]:
     """m (k,) and P (k, k) from F, c and Q. They are NaN if there is no such law."""
 
-    def double(sums: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+    def double(sums: Any, _: None) -> tuple[Any, None]:
         power, mean, spread = sums
         spread += product(product(power, spread), power.T)
         return (product(power, power), mean + times(power, mean), spread), None
