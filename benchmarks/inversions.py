@@ -61,8 +61,8 @@ def poisson_model() -> prs.Model:
     first = 4 * (33 * np.arange(8)[:, None] + np.arange(8)).reshape(-1, 1)
     nodes = first + (33 * np.arange(5)[:, None] + np.arange(5)).ravel()
     free = np.intersect1d(nodes[:, ~inside], np.flatnonzero(np.pad(np.ones((31, 31)), 1)))
-    loads = np.zeros(33**2)
-    np.add.at(loads, nodes[:, ~inside], load[~inside] + load[inside] @ extension)
+    shares = np.tile(load[~inside] + load[inside] @ extension, 64)
+    loads = np.bincount(nodes[:, ~inside].ravel(), shares)
     number = np.full(33**2, len(free))
     number[free] = np.arange(len(free))
     rims = number[nodes[:, ~inside]]
@@ -121,7 +121,7 @@ def aquifer(size: int = 20, length: int = 30) -> dict[str, Any]:
 
     truth = np.asarray(prior.sample(jax.random.key(1)))
     model = prs.Model(
-        prs.ode(flow, interval=0.5, substeps=30),
+        prs.ode(flow, interval=0.25, substeps=30),
         lambda params, head: head[2::3, 2::3],
         prs.priors.Normal(0.0, 0.0, shape=cells.shape),
         prs.noise.Gaussian(0.1),

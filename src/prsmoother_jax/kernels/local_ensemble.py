@@ -135,10 +135,16 @@ def exact_shocks(shocks: jax.Array, shared: jax.Array, recent: jax.Array) -> jax
     return np.sqrt(members - 1) * (basis * jnp.sign(jnp.diag(triangle))).T[-size:]
 
 
-def inflated(members: jax.Array, inflation: jax.Array, patches: Patches) -> jax.Array:
-    """`members` (row, member), with their variance multiplied by the nodes' `inflation` (node,)."""
+def inflated(
+    members: jax.Array, inflation: jax.Array, patches: Patches, widest: Any = np.inf
+) -> jax.Array:
+    """`members` (row, member), with their variance multiplied by the nodes' `inflation` (node,).
+
+    That takes no row's spread beyond `widest` (row,).
+    """
     gains = patches.weights * (jnp.sqrt(inflation) - 1)[:, None]
     gains = jnp.zeros(len(members)).at[patches.rows].add(gains)
+    gains = jnp.minimum(gains, jnp.maximum(widest / (members.std(1) + 1e-300) - 1, 0))
     return members + gains[:, None] * (members - members.mean(1, keepdims=True))
 
 

@@ -29,6 +29,7 @@ _RECENT_VALUES = 2**27
 _SCALE_RATE, _LONGEST_SCALE_STEP = 0.3, 0.3  # Of online EM, which one wild cycle must not derail.
 _WIDENING = 1.04  # Of the least radius at each analysis, so that it outlasts the spin-up.
 _SCALE_MEMBERS = 4
+_RUNAWAY = 100.0  # Times the growth of the typical member, in one step.
 
 
 class Ensemble(NamedTuple):
@@ -47,7 +48,7 @@ class Smoothed(NamedTuple):
     paths: np.ndarray  # (member, time, d)
     last: Ensemble  # After the last analysis.
     surprise: np.ndarray  # (time,) mean square of the innovations over its expected value, or NaN
-    replaced: int  # Forecasts that were not finite.
+    replaced: int  # Forecasts that failed.
 
 
 class Cadence(NamedTuple):
@@ -105,6 +106,7 @@ def smooth_record(
     cadence = cadence or cadence_of(window.observations)
     domains = Domains(model, rows, cadence.readings, start.states.T[:8])
     current, shared = jax.device_put(_split_rows(model, design, start))
+    widest = jnp.asarray(_widest_spreads(model, design, window.inputs[0], members))
     analyses = _LONG_LAG if calls_host(model) and not model.noisy else _LAG
     lag = int(np.clip(_RECENT_VALUES // current.size, 1, analyses * cadence.steps))
     recent = jnp.repeat(current[:, None], lag, 1)  # A ring, in which step t has slot t % lag.
@@ -117,7 +119,7 @@ def smooth_record(
         if read[t]:
             places = (domains.at(seen[t], inputs), domains.around_some(generator), domains.patches)
             floor = min(_WIDENING * floor, least)
-            tuning = (inflation, np.clip(radius, floor, max(domains.widest, domains.gap)))
+            tuning = (inflation, np.clip(radius, floor, max(domains.widest, domains.gap)), widest)
             recent, shared, scales, inflation, radius, surprise[t] = _analysis(
                 model, design, recent, shared, scales, t % lag, observed, inputs, places, tuning
             )
@@ -155,6 +157,15 @@ def _layout(model: Model, kinds: Kinds) -> tuple[_Design, np.ndarray]:
             continue
         located.append(name)
     return _Design(kinds, tuple(located)), np.concatenate(parts, 1)
+
+
+def _widest_spreads(model: Model, design: _Design, inputs: Any, members: int) -> np.ndarray:
+    """Of each row. No dynamics bound an inflated parameter field, so its prior does."""
+    states, located = np.full(np.prod(model.state_shape), np.inf), _is_located(model, design)
+    if not located.any():
+        return states
+    spreads = np.std(first_ensemble(0, model, inputs, design.kinds, members).physical, 1)
+    return np.concatenate([states, np.asarray(spreads)[located]])
 
 
 def _is_located(model: Model, design: _Design) -> np.ndarray:
@@ -215,13 +226,20 @@ def _forecast(
         return own.transition(state, inputs).apply(shock)
 
     ahead = _each_member(model, design, advance, states, steps, shocks)
-    sound = jnp.isfinite(ahead).all(0)
+    sound = _sound(states, ahead)
     # A member that failed becomes the mirror image of a sound one, about the mean of those.
     mean = jnp.mean(ahead, 1, keepdims=True, where=sound)
     donors = jnp.argsort(~sound)[jnp.cumsum(~sound) % jnp.maximum(sound.sum(), 1)]
     ahead = jnp.where(sound, ahead, 2 * mean - ahead[:, donors])
     rows = recent[:, slot].at[: len(ahead)].set(ahead)
     return recent.at[:, following].set(rows), recent[: len(ahead), following], jnp.sum(~sound)
+
+
+def _sound(states: jax.Array, ahead: jax.Array) -> jax.Array:
+    """Which members (member,) have a forecast that is finite, and is not blowing up."""
+    finite, usual = jnp.isfinite(ahead).all(0), jnp.abs(states).mean(1, keepdims=True)
+    sizes = jnp.where(finite, jnp.max(jnp.abs(ahead) / (usual + usual.mean() + 1e-100), 0), np.inf)
+    return finite & (sizes <= _RUNAWAY * (1 + jnp.median(sizes)))
 
 
 @jit(1)
@@ -236,11 +254,13 @@ def _analysis(
     observed: jax.Array,
     inputs: jax.Array,
     places: tuple[Neighbours, Neighbours, Patches],
-    tuning: tuple[jax.Array, jax.Array],
+    tuning: tuple[jax.Array, jax.Array, jax.Array],
 ) -> tuple[jax.Array, ...]:
     """The members, the scales and the tuning after one step's readings, and their surprise."""
-    (near, around, patches), (inflation, radius), lag = places, tuning, recent.shape[1]
-    recent = recent.at[:, slot].set(local_ensemble.inflated(recent[:, slot], inflation, patches))
+    (near, around, patches), (inflation, radius, widest) = places, tuning
+    lag = recent.shape[1]
+    wider = local_ensemble.inflated(recent[:, slot], inflation, patches, widest)
+    recent = recent.at[:, slot].set(wider)
     anomalies, innovation = _innovations(
         moved(model, scales, design.kinds.scales),
         design,

@@ -138,7 +138,7 @@ def failure_doubts(replaced: float, steps: int, tally: Tally) -> list[str]:
     """A doubt if many of the members' `steps` were `replaced`. A few are only logged."""
     if replaced and not tally.failures:  # A tally logs its own.
         logging.getLogger("prsmoother_jax").warning(
-            "Members were replaced: %d of their steps were not finite", replaced
+            "Members were replaced: %d of their steps blew up or were not finite", replaced
         )
     doubt = f"{replaced / steps:.0%} of the members' steps failed"
     doubt += f" ({tally.summary})" if tally.failures else ""
