@@ -18,7 +18,7 @@ from .local_ensemble import (
     Patches as Patches,
     gaspari_cohn as gaspari_cohn,
 )
-from .metropolis import Chains as Chains, SeededDensity as SeededDensity, run_chains as run_chains
+from .metropolis import SeededDensity as SeededDensity, run_chains as run_chains
 from .minimize import (
     conjugate_gradients as conjugate_gradients,
     lbfgs as lbfgs,

@@ -50,26 +50,28 @@ def particle_smoothing(
 
 def _states_alone(problem: Problem, mode: np.ndarray | None) -> Result:
     """Independent filters, with more particles until they agree."""
+    for count, reach in _efforts(problem, guided=mode is not None):
+        result = _pooled(Filters(problem, count, mode), reach)
+        error, lowest = result.checks["disagreement"], result.checks["lowest_particle_ess"]
+        ample = error < _WANTED_ERROR and lowest > _WANTED_PARTICLE_ESS
+        if not result.doubts and (ample or not problem.model.non_gaussian_dynamics):
+            break
+    if result.log_evidence is None:
+        raise RouteFailed("at some step no particle could explain the readings")
+    return result
+
+
+def _efforts(problem: Problem, guided: bool) -> list[tuple[int, float]]:
+    """Rising counts of particles, with a reach if even the last is too few for the record."""
     most, model = most_particles(problem, _FILTERS), problem.model
     # Each new count is compiled afresh, so a short record starts with plenty.
     usual = 2**24 if model.non_gaussian_dynamics else 2**22
     plenty = int(np.clip(usual // (problem.length * problem.records), 2048, 16384))
-    count = min(plenty if mode is None else 512, most)
-    reach = _REACH * (model.draws_steps and most < _PARTICLES_A_STEP * problem.length)
-    while True:
-        result = _pooled(Filters(problem, count, mode), reach)
-        error, lowest = result.checks["disagreement"], result.checks["lowest_particle_ess"]
-        ample = error < _WANTED_ERROR and lowest > _WANTED_PARTICLE_ESS
-        if not result.doubts and (ample or not model.non_gaussian_dynamics):
-            break
-        more = min(4 * count, most) if 2 * count <= most else count
-        near = _REACH * (model.draws_steps and more < _PARTICLES_A_STEP * problem.length)
-        if (more, near) == (count, reach):
-            break
-        count, reach = more, near
-    if result.log_evidence is None:
-        raise RouteFailed("at some step no particle could explain the readings")
-    return result
+    counts = [min(512 if guided else plenty, most)]
+    while 2 * counts[-1] <= most:
+        counts.append(min(4 * counts[-1], most))
+    too_long = model.draws_steps and counts[-1] < _PARTICLES_A_STEP * problem.length
+    return [(count, _REACH * too_long) for count in counts]
 
 
 def _pooled(filters: Filters, reach: float) -> Result:
@@ -121,7 +123,7 @@ def _with_parameters(filters: Filters, proposal: Mixture | None) -> Result:
 
     # Cheap filters earn more draws. The work bounds those, as does the memory of a path for each.
     values = problem.records * problem.length * problem.size
-    ample = 8e7 if problem.model.non_gaussian_dynamics else 1e7  # Rare events need more.
+    ample = 6e7 if problem.model.non_gaussian_dynamics else 1e7  # Rare events need more.
     wanted = np.clip(ample / (filters.count * values), _WANTED_ESS, 6 * _WANTED_ESS)
     spare = np.clip(most_particles(problem, PARAMETER_DRAWS) / filters.count, 1, 6)
     budget = int(min(spare * PARAMETER_DRAWS, MEMORY / values))

@@ -34,7 +34,7 @@ def _rewritten(part: Any) -> Any:
         return tuple(map(_rewritten, part))
     if not isinstance(part, core.ClosedJaxpr):
         return part
-    makers = {name: line for line in part.jaxpr.eqns for name in line.outvars}
+    makers = _makers(part.jaxpr)
     program = part.jaxpr.replace(eqns=[_swapped(line, makers) for line in part.jaxpr.eqns])
     used = [True] * len(program.outvars)
     return part.replace(jaxpr=partial_eval.dce_jaxpr(program, used, instantiate=True)[0])
@@ -42,12 +42,8 @@ def _rewritten(part: Any) -> Any:
 
 def _swapped(line: Any, makers: Makers) -> Any:
     name = line.primitive.name
-    one_key = bool(line.invars) and _is_one_key(line.invars[0].aval)
-    if name == "random_gamma" and one_key:
-        sampler = variates.log_gamma if line.params["log_space"] else _gamma
+    if sampler := _sampler_for(line):
         return _calling(sampler, line.invars, line)
-    if line.params.get("name") == "_poisson" and one_key and _is_poisson(line):
-        return _calling(_poisson, line.invars, line)
     if name == "select_n" and (arguments := _binomial_arguments(line.outvars[0], makers)):
         return _calling(variates.binomial, arguments, line)
     if name in ("jit", "scan", "while", "cond"):
@@ -55,14 +51,23 @@ def _swapped(line: Any, makers: Makers) -> Any:
     return line
 
 
+def _sampler_for(line: Any) -> Callable[..., jax.Array] | None:
+    """Ours, if the line is a whole draw from one key."""
+    if len(line.invars) != 2 or not _is_one_key(line.invars[0].aval):
+        return None
+    if line.primitive.name == "random_gamma":
+        return variates.log_gamma if line.params["log_space"] else _gamma
+    return _poisson if line.params.get("name") == "_poisson" and _is_jaxs(line) else None
+
+
 def _is_one_key(kind: Any) -> bool:
     return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key) and not kind.shape
 
 
-def _is_poisson(line: Any) -> bool:
+def _is_jaxs(line: Any) -> bool:
     """Whether a call is of JAX's own function, and not of a user's that has its name."""
     source = line.params["jaxpr"].jaxpr.debug_info.func_filename or ""
-    return len(line.invars) == 2 and "/jax/_src/" in source.replace("\\", "/")
+    return "/jax/_src/" in source.replace("\\", "/")
 
 
 def _gamma(key: jax.Array, shape: jax.Array) -> jax.Array:
@@ -88,23 +93,32 @@ def _binomial_arguments(result: Any, makers: Makers) -> list[Any] | None:
     if not jnp.issubdtype(result.aval.dtype, jnp.floating):
         return None
     pattern = _binomial_program(result.aval.shape, result.aval.dtype, jnp.result_type(float))
-    own = {name: line for line in pattern.eqns for name in line.outvars}
+    paired = _matched(pattern, result, makers)
+    return None if paired is None else [paired[name] for name in pattern.invars]
+
+
+def _matched(pattern: Any, result: Any, makers: Makers) -> dict[Any, Any] | None:
+    """What stands for each variable of `pattern`, if `result` is made just as its output is."""
+    own, pending = _makers(pattern), [(pattern.outvars[0], result)]
     paired: dict[Any, Any] = {}
-    pending = [(pattern.outvars[0], result)]
     while pending:
         wanted, found = pending.pop()
         wanted, found = _origin(wanted, own), _origin(found, makers)
-        if isinstance(wanted, core.Literal) or wanted in paired:
-            if not _same(wanted if isinstance(wanted, core.Literal) else paired[wanted], found):
+        known = wanted if isinstance(wanted, core.Literal) else paired.get(wanted)
+        if known is not None:
+            if not _same(known, found):
                 return None
             continue
         paired[wanted] = found
         if wanted in own:
-            line = None if isinstance(found, core.Literal) else makers.get(found)
-            if line is None or _operation(line, found) != _operation(own[wanted], wanted):
+            if _operation(found, makers) != _operation(wanted, own):
                 return None
-            pending += zip(own[wanted].invars, line.invars, strict=True)
-    return [paired[name] for name in pattern.invars]
+            pending += zip(own[wanted].invars, makers[found].invars, strict=True)
+    return paired
+
+
+def _makers(program: Any) -> Makers:
+    return {name: line for line in program.eqns for name in line.outvars}
 
 
 @functools.lru_cache(32)
@@ -124,7 +138,10 @@ def _origin(name: Any, makers: Makers) -> Any:
     return name
 
 
-def _operation(line: Any, result: Any) -> tuple[Any, ...]:
+def _operation(result: Any, makers: Makers) -> tuple[Any, ...]:
+    if isinstance(result, core.Literal) or result not in makers:
+        return ()
+    line = makers[result]
     return line.primitive, len(line.invars), line.outvars.index(result), result.aval.shape
 
 
