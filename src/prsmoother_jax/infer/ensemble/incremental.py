@@ -1,4 +1,4 @@
-"""The inner loop of incremental 4D-Var (Courtier, Thépaut and Hollingsworth, 1994).
+"""The inner loop of incremental 4D-Var.
 
 Each Gauss-Newton step, and each draw, is one linear problem min |J dz - e|^2, solved by conjugate
 gradients with the simulator's tangent and adjoint. The errors e are always found in double
