@@ -62,7 +62,7 @@ def measure(name: str) -> dict[str, Any]:
     case, started, clock = CASES[name](), time.process_time(), time.perf_counter()
     posterior = prs.assimilate(jax.random.key(0), case.model, case.record, num_samples=_MEMBERS)
     cost = {"seconds": time.perf_counter() - clock, "CPU s": time.process_time() - started}
-    cost |= {"peak GB": peak_gb()}
+    peak = peak_gb()
     steps = list(zip(posterior.samples.swapaxes(0, 1), case.truth, strict=True))
     row = {
         "case": name,
@@ -71,6 +71,7 @@ def measure(name: str) -> dict[str, Any]:
         "CRPS": float(np.mean([prs.diagnostics.crps(*step) for step in steps])),
         "90% cover": float(np.mean([prs.diagnostics.coverage(*step) for step in steps])),
         **cost,
+        "peak GB": peak,
     }
     if name == "ring-million":  # The rival's taper would not fit in memory.
         return row | {"RMSE of the last state": float((posterior.mean - case.truth)[-1].std())}

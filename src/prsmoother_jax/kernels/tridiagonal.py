@@ -14,7 +14,7 @@ def tridiagonal_solver(diagonal: jax.Array, below: jax.Array) -> Callable[[jax.A
     """
     zero = jnp.zeros_like(diagonal[:1])
 
-    def eliminate(pivot: jax.Array, row: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def eliminate(pivot: Any, row: Any) -> Any:
         factor = row[1] / pivot
         pivot = row[0] - factor * row[1]
         return pivot, (factor, pivot)
@@ -23,7 +23,8 @@ def tridiagonal_solver(diagonal: jax.Array, below: jax.Array) -> Callable[[jax.A
         found = row[0] - row[1] * last
         return found, found
 
-    _, (down, pivots) = jax.lax.scan(eliminate, 1 + zero[0], (diagonal, jnp.append(zero, below, 0)))
+    rows = diagonal, jnp.append(zero, below, 0)
+    down, pivots = jax.lax.scan(eliminate, 1 + zero[0], rows)[1]
     up = jnp.append(down[1:], zero, 0)
 
     def solve(values: jax.Array) -> jax.Array:

@@ -74,7 +74,7 @@ def _step(cost: Cost, anchor: Point, points: Point, targets: Errors, iterations:
 
     def misses(points: Point) -> tuple[Errors, np.ndarray]:
         left = jax.tree.map(np.subtract, targets, polishing.errors_of_each(cost, anchor, points))
-        return left, sum(np.sum(part**2, tuple(range(1, part.ndim))) for part in left)
+        return left, np.sum([np.sum(part**2, tuple(range(1, part.ndim))) for part in left], 0)
 
     def moved(lengths: np.ndarray) -> Point:
         path = displaced(cost.model, points.path, lengths[:, None, None] * change.path)

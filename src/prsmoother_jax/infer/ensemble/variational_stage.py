@@ -36,7 +36,8 @@ def polished(
 ) -> Answer:
     """`rough`, whose paths are overwritten. A window that fails stays as it was, with a doubt."""
     cost = _whole_cost(problem, kinds, window, starts, rough, budget)
-    answer, checks, doubts = rough, [], []
+    answer, checks = rough, []
+    doubts: list[str] = []
     for span in budget.spans:
         part = rough._replace(
             path=rough.path[span.rows], path_anomalies=rough.path_anomalies[:, span.rows]

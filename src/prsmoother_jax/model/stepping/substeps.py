@@ -250,8 +250,8 @@ def _try(model: Model, rows: jax.Array, states: Any, substeps: int) -> _Trial:
     coarse, fine = with_substeps(model, substeps), with_substeps(model, 4 * substeps)
     # Fixed draws, which compile far faster than JAX's own.
     shape = (_STEPS + 1, _PATHS, *model.state_shape)
-    draws = np.random.RandomState(0).standard_normal(min(math.prod(shape), _MOST_DRAWS))
-    draws = jnp.resize(draws.astype(rows.dtype), shape)
+    few = np.random.RandomState(0).standard_normal(min(math.prod(shape), _MOST_DRAWS))
+    draws = jnp.resize(few.astype(rows.dtype), shape)
 
     def advance(state: jax.Array, row: jax.Array, shock: jax.Array) -> tuple[jax.Array, Any]:
         exact, rough = fine.transition(state, row), coarse.transition(state, row)
