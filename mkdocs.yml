@@ -15,6 +15,7 @@ nav:
       - time_series.md
       - populations.md
       - chance.md
+      - stiff.md
       - fields.md
       - updating.md
       - simulators.md

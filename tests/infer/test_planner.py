@@ -35,6 +35,10 @@ SMALL = planner.Description(
         ({"noisy": False}, ("tempered", "gauss_newton", "mcmc")),
         ({"noisy": False, "substeps": 5000}, ("gauss_newton", "tempered", "mcmc")),
         ({"noisy": False, "records": 50}, ("gauss_newton",)),
+        (
+            {"noisy": False, "substeps": 1000, "stiff": True, "parameters": 9},
+            ("mcmc", "gauss_newton", "tempered"),
+        ),
         ({"size": 40}, ("gauss_newton", "networks")),
         ({"size": 1000, "linear_dynamics": True}, ("perturbed", "ensemble")),
         ({"size": 1000}, ("ensemble",)),

@@ -1,5 +1,7 @@
 """Stiff equations, against SciPy's solvers and closed forms."""
 
+import re
+
 import distrax
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
-from support import BRIEF, TINY
+from support import BRIEF, ROOT, TINY
 
 import prsmoother_jax as prs
 from prsmoother_jax.kernels import rodas4
@@ -84,6 +86,19 @@ def test_one_stiff_row_of_a_long_record_is_noticed():
     np.testing.assert_allclose(found[:, 0], expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("width", "most"), [(0.003, 512), (3.0, 1)])
+def test_the_implicit_solver_finds_a_pulse_but_takes_long_steps_without_one(width, most):
+    def rhs(width, x, time):
+        return jnp.array([1e5 * (jnp.exp(-(((time[0] - 1.47) / width) ** 2)) - x[0]), x[0]])
+
+    model = known_start(prs.ode(rhs, stiff=True), [0, 0], params=width, inputs=("time",))
+    found = prs.rollout(model, [0.0, 0.0], 4, times=np.arange(4.0))
+    area = width * np.sqrt(np.pi) * np.diff(stats.norm.cdf([0, 3], 1.47, width / np.sqrt(2)))
+    np.testing.assert_allclose(found[-1, 1], area, rtol=1e-3)
+    rows = np.column_stack([np.arange(4), np.ones(4)]).astype(np.float32)
+    assert with_sound_integrator(model, rows).step.substeps <= most
+
+
 @pytest.mark.parametrize(
     "step",
     [
@@ -103,6 +118,20 @@ def test_the_solver_can_be_named_for_use_under_jit():
     np.testing.assert_allclose(jax.jit(lambda m: prs.rollout(m, [0.0], 2))(model)[1], 2, rtol=1e-5)
     with pytest.raises(prs.InputError, match="stiff must be"):
         prs.ode(robertson, stiff="yes")
+
+
+@pytest.mark.slow
+def test_every_recipe_runs_and_follows_its_record():
+    page, names = (ROOT / "docs" / "stiff.md").read_text("utf-8"), {}
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    assert len(blocks) == 3
+    for block in blocks:
+        exec(block, names)
+        model, record = names["model"], names["record"]
+        record = record.set_index("time") if "time" in record else record
+        path = prs.rollout(model, model.prior.mean * np.ones(1), len(record), times=record.index)
+        misfit = (jax.vmap(model.predict)(path) - record.values) / model.observation_noise.scale
+        assert np.abs(misfit).max() < 4, block
 
 
 @pytest.mark.slow
@@ -133,7 +162,7 @@ def test_robertsons_rates_match_importance_sampling(key):
 def test_a_rate_that_starts_mild_is_followed_into_stiff_values(key, interval):
     """The readings say only that the rate is high, so the prior's upper tail must survive."""
     times = np.arange(8.0)
-    readings = np.where(times > 0, 1.0, 0.0)
+    readings = (times > 0) + np.random.default_rng(1).normal(0, 0.02, 8)
     step = prs.ode(lambda log, x: jnp.exp(log) * (1 - x), interval)
     model = known_start(step, [0], params=prs.learn(0.0, prior=distrax.Normal(2.0, 2.0)))
     posterior = prs.assimilate(key, model, pd.Series(readings, pd.Index(times, name="time")))
@@ -157,4 +186,8 @@ def test_a_fit_keeps_its_implicit_solver_when_it_is_loaded(key, tmp_path):
     with pytest.warns(prs.TrustWarning):  # So brief a fit is rough.
         prs.fit(key, model, windows, run=tmp_path, **options)
         samples = prs.smooth(key, prs.load(tmp_path, model), windows).samples
-    np.testing.assert_allclose(samples[..., 1, 1], np.exp(-0.1) * samples[..., 0, 0], atol=1e-4)
+    # One step leaps the transient, of which RODAS4 leaves about 9 / (rate * gap).
+    leap = np.abs(samples[..., 0, 1] - samples[..., 0, 0])
+    assert (
+        np.abs(samples[..., 1, 1] - np.exp(-0.1) * samples[..., 0, 0]) < 1e-4 * leap + 1e-5
+    ).all()

@@ -34,6 +34,7 @@ _KALMAN_STATES, _KALMAN_GAINS = 2500, 2**27
 _KALMAN_PARAMETERS, _KALMAN_PRODUCTS = 6, 1e11
 _TEMPERED_UNKNOWNS = 40  # Beyond which a random walk mixes too slowly.
 _SHORT_ROLLOUT = 600  # Substeps, up to which tempering is quicker than compiling Gauss-Newton.
+_STIFF_PARAMETERS = 4  # Beyond which a stiff model's rates are seldom near one Gaussian.
 _KINKED_ROLLOUT = 10_000  # And up to which it goes first if thresholds would stall Gauss-Newton.
 _CHAIN_PARAMETERS = 20  # Beyond which chains cannot afford a filter for each of their steps.
 _JOINT_OWN_PARAMETERS = 24  # Of all records, beyond which each record's are best drawn apart.
@@ -72,6 +73,7 @@ class Description(NamedTuple):
     thresholds: bool = False  # Whether a step without noise compares or clips the state.
     own_parameters: int = 0  # How many of the parameters differ by record.
     dependent: bool = False  # Whether any has a prior that is a function of others.
+    stiff: bool = False  # Whether the step has an implicit solver.
 
     @classmethod
     def of(cls, problem: Problem) -> "Description":
@@ -91,6 +93,7 @@ class Description(NamedTuple):
             unbounded=model.prior.gaussian and not model.positive,
             per_record=bool(model.columns.record),
             gaussian_steps=not model.non_gaussian_dynamics,
+            stiff=problem.stiff,
             thresholds=not (model.noisy or problem.linear) and has_thresholds(model),
             own_parameters=int(problem.space.per_record.sum()),
             dependent=bool(problem.space.dependent.any()),
@@ -144,6 +147,9 @@ def _joint_plan(problem: Description) -> tuple[str, ...]:
         return ("perturbed", "ensemble") if problem.linear_dynamics else ("ensemble",)
     if problem.size > _CHAOTIC_STATES and not (problem.linear_dynamics or problem.noisy):
         return "ensemble", "gauss_newton"
+    # Fast rates have flat likelihoods, and a stiff step's slopes cost many rollouts.
+    if problem.stiff and not problem.noisy and problem.parameters > _STIFF_PARAMETERS:
+        return *last_resort, *_dense_plan(problem)
     return *_dense_plan(problem), *last_resort
 
 

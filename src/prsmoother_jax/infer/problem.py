@@ -115,6 +115,11 @@ class Problem:
         return self.records * self.length * each * getattr(self.model.step, "work", 1)
 
     @property
+    def stiff(self) -> bool:
+        """Whether its solver is implicit, and so adaptive and dear to differentiate."""
+        return bool(getattr(self.model.step, "stiff", None))
+
+    @property
     def differentiable(self) -> bool:
         """Whether the simulator has an adjoint."""
         return self.linear or has_adjoint(self.model)

@@ -52,7 +52,7 @@ _C = (
     ),
 )
 
-_TOLERANCE = 3e-5  # Relative, on the estimate of order 3. The error itself is far smaller.
+_TOLERANCE = 1e-4  # Relative, on the estimate of order 3. The error itself is far smaller.
 _NEGLIGIBLE = 1e-9  # The share of the largest entry below which another's error is absolute.
 _MOST_ATTEMPTS = 5000
 _MOST_FORCED = 2  # Steps in a row that are too short to shorten: a jump takes one, a pole many.
@@ -66,21 +66,24 @@ class _Progress(NamedTuple):
     forced: jax.Array
 
 
-def rodas4(slope: Slope, state: jax.Array, fewest: Any = 1) -> jax.Array:
+def rodas4(slope: Slope, state: jax.Array, fewest: Any = 1, origin: Any = 0.0) -> jax.Array:
     """The `state` (d,) at t = 1 from t = 0, in at least `fewest` steps. NaN if it cannot get there.
 
-    A derivative costs about one more solution for each number that it is taken with respect to.
+    If `slope` adds an `origin` to t, give it, as it rounds the time. A derivative costs about one
+    more solution for each number that it is taken with respect to.
     """
     program = jax.make_jaxpr(slope)(jnp.zeros((), state.dtype), state)
 
-    def solve(state: jax.Array, fewest: jax.Array, *constants: Any) -> jax.Array:
+    def solve(state: jax.Array, fewest: jax.Array, tick: jax.Array, *constants: Any) -> jax.Array:
         def own(time: jax.Array, state: jax.Array) -> jax.Array:
             return jax.core.eval_jaxpr(program.jaxpr, constants, time, state)[0]
 
-        return _adaptive(own, state, fewest)
+        return _adaptive(own, state, fewest, tick)
 
+    tick = jax.lax.stop_gradient(jnp.asarray(1 + jnp.abs(origin), state.dtype))
+    tick *= jnp.finfo(state.dtype).eps
     # A custom derivative must have as arguments all that `slope` closes over.
-    return _with_sensitivities(solve)(state, jnp.asarray(fewest), *program.consts)
+    return _with_sensitivities(solve)(state, jnp.asarray(fewest), tick, *program.consts)
 
 
 def _with_sensitivities(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -108,7 +111,7 @@ def _with_sensitivities(function: Callable[..., jax.Array]) -> Callable[..., jax
     return wrapped
 
 
-def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array) -> jax.Array:
+def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array, tick: jax.Array) -> jax.Array:
     limits, longest = jnp.finfo(state.dtype), 1 / fewest.astype(state.dtype)
 
     def is_going(now: _Progress) -> jax.Array:
@@ -119,7 +122,7 @@ def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array) -> jax.Array:
         size = jnp.clip(now.size, shortest, longest)
         last = now.time + 1.01 * size >= 1
         size = jnp.where(last, 1 - now.time, size)
-        state, error = _step(slope, now.time, now.state, size)
+        state, error = _step(slope, now.time, now.state, size, tick)
         forced = (error > 1) & (size <= 1.01 * shortest)
         accepted = (error <= 1) | forced
         return _Progress(
@@ -137,7 +140,7 @@ def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array) -> jax.Array:
 
 
 def _step(
-    slope: Slope, time: jax.Array, state: jax.Array, size: jax.Array
+    slope: Slope, time: jax.Array, state: jax.Array, size: jax.Array, tick: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The state `size` later, and its error as a share of what is tolerated."""
     count, rate = len(state), 1 / size
@@ -164,7 +167,7 @@ def _step(
     tableau = tuple(np.asarray(part, state.dtype) for part in (_NODES, _DRIFTS, _later_weights()))
     sums = jax.lax.scan(stage, jnp.zeros((2, count, len(_NODES)), state.dtype), tableau)[0]
     following = state + sums[0, :, 0]
-    held = jax.lax.stop_gradient((state, following, sums[1, :, 0], jacobian))
+    held = jax.lax.stop_gradient((state, following, sums[1, :, 0], jacobian, tick * slopes[:, 0]))
     return following, _error_ratio(*held, rate)
 
 
@@ -179,11 +182,16 @@ def _later_weights() -> np.ndarray:
 
 
 def _error_ratio(
-    before: jax.Array, after: jax.Array, error: jax.Array, jacobian: jax.Array, rate: jax.Array
+    before: jax.Array,
+    after: jax.Array,
+    error: jax.Array,
+    jacobian: jax.Array,
+    jitter: jax.Array,
+    rate: jax.Array,
 ) -> jax.Array:
-    limits, sizes = jnp.finfo(before.dtype), jnp.maximum(jnp.abs(before), jnp.abs(after))
-    # No step can be held to less than the rounding of the terms that cancel in an entry's slope.
-    rounding = limits.eps * times(jnp.abs(jacobian), jnp.abs(before))
+    limits, sizes = jnp.finfo(before.dtype), jnp.abs(after) + _TOLERANCE * jnp.abs(before)
+    # No step can be held to less than the rounding of the time, and of terms that cancel.
+    rounding = limits.eps * times(jnp.abs(jacobian), jnp.abs(before)) + jnp.abs(jitter)
     tolerated = _TOLERANCE * (sizes + _NEGLIGIBLE * sizes.max()) + limits.tiny
     tolerated += 4 * rounding / (rate + jnp.abs(jnp.diag(jacobian)))
     ratio = jnp.max(jnp.abs(error) / tolerated)

@@ -28,7 +28,8 @@ class Model(Description):
     Its functions are traced when it is built, and keep the constants that they had then.
 
     Args:
-        step: `(params, state) -> state`, one observation interval later. Pure and jittable.
+        step: `(params, state) -> state`, one observation interval later. Pure and jittable. With
+            a further argument `dt`, it is given each gap between the record's own times.
             `random_step` makes one from any random transition.
         observe: `(params, state) -> observation`, without noise or bias. `stations` and `tracks`
             make one for sensors that are not on the cells.

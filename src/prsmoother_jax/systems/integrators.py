@@ -71,7 +71,8 @@ class _OdeStep(Stepper):
 
         if self.stiff:
             timed = _timed(slope, inputs, span, clock)
-            return _implicit(timed, state, span, self.substeps), None
+            now = jnp.sum(inputs * (clock > 0) / np.where(clock > 0, clock, 1))
+            return _implicit(timed, state, span, self.substeps, now), None
         return _integrate(slope, state, inputs, span, clock, self.substeps), None
 
     def fastest_rate(self, params: PyTree, state: PyTree, inputs: jax.Array) -> jax.Array:
@@ -91,14 +92,16 @@ class _OdeStep(Stepper):
         return jnp.exp(jax.lax.scan(power, first, length=_POWERS)[1][_POWERS // 2 :].mean())
 
 
-def _implicit(slope: Callable[..., PyTree], state: PyTree, span: Any, fewest: Any) -> PyTree:
-    """RODAS4 over `span`, for a `slope` of the time since its start and of the state."""
+def _implicit(
+    slope: Callable[..., PyTree], state: PyTree, span: Any, fewest: Any, now: Any = 0.0
+) -> PyTree:
+    """RODAS4 over `span`, for a `slope` of the time since `now` and of the state."""
     flat, restore = ravel_pytree(state)
 
     def scaled(share: jax.Array, point: jax.Array) -> jax.Array:
         return (span * ravel_pytree(slope(share * span, restore(point)))[0]).astype(flat.dtype)
 
-    return restore(rodas4(scaled, flat, fewest))
+    return restore(rodas4(scaled, flat, fewest, now / jnp.where(span > 0, span, 1)))
 
 
 def _timed(

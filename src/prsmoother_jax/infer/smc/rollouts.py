@@ -14,6 +14,8 @@ import numpy as np
 from prsmoother_jax.infer.problem import Problem
 from prsmoother_jax.model import Model, Window, shocked_rollout, strong_constraint_cost
 
+_ADAPTIVE_WIDTH = 32  # Of a solver that picks its steps, as a batch waits for its slowest.
+
 
 @dataclasses.dataclass(frozen=True)
 class Rollouts:
@@ -48,7 +50,8 @@ class Rollouts:
         space, (parameters, draws) = self.problem.space, self._split(points)
         prior = space.log_prior(parameters)
         start = prior + space.log_start_over_prior(parameters) - np.sum(draws**2, (1, 2)) / 2
-        costs = self.problem.each(strong_constraint_cost, parameters, draws, width=self.width)
+        width = min(self.width, _ADAPTIVE_WIDTH) if self.problem.stiff else self.width
+        costs = self.problem.each(strong_constraint_cost, parameters, draws, width=width)
         return start, prior - costs.sum(1)
 
     def paths(self, points: np.ndarray) -> np.ndarray:

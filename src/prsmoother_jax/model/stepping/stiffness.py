@@ -78,10 +78,13 @@ def stable_substeps(model: Model, rows: np.ndarray, states: Any, count: int) -> 
     return count
 
 
-def reaches_the_end(model: Model, rows: np.ndarray, states: Any) -> bool:
-    """Whether most paths get through all `rows`."""
+def states_met(model: Model, rows: np.ndarray, states: Any) -> np.ndarray | None:
+    """The states (n, *state) on the paths that get through all `rows`, or None unless most do."""
     step: Any = model.step
-    return bool(np.isfinite(_typical(_survey(model, rows, states, step.substeps, {}))))
+    needed, met = _walk(model, rows, states, step.substeps, {})
+    if not np.isfinite(_typical(needed)):
+        return None
+    return met[:, np.isfinite(needed).all(0)].reshape(-1, *model.state_shape)
 
 
 def with_solver_for(model: Model, inputs: Any, states: Any, draws: Draws) -> Model:
@@ -140,10 +143,14 @@ def _extremes(draws: Draws) -> np.ndarray:
     return _few(np.unique(np.append(table.argmax(0), table.argmin(0))))
 
 
-def _survey(
+def _survey(model: Model, *arguments: Any) -> np.ndarray:
+    return _walk(model, *arguments)[0]
+
+
+def _walk(
     model: Model, rows: np.ndarray, states: Any, count: int, values: Draws, visited: Any = None
-) -> np.ndarray:
-    """The substeps (row, path) that stability needs, or infinity once a path is lost.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The substeps (row, path) that stability needs, or infinity once lost; and the next states.
 
     Paths are run with `count` substeps, unless the states `visited` (row, path, *state) are given.
     """
@@ -157,7 +164,7 @@ def _survey(
     draws = np.random.RandomState(0).standard_normal((_ROWS + 1, *shape)).astype(kind)
     fresh, given = states is None or not is_concrete(states), visited is not None
     states = draws[0] if fresh else _few(states).astype(kind)
-    found = np.full((len(kept) + _ROWS, _PATHS), np.inf)
+    found, met = np.full((len(kept) + _ROWS, _PATHS), np.inf), []
     for start in range(0, len(kept), _ROWS):
         places = np.arange(start, start + _ROWS)
         own = kept[np.minimum(places, len(kept) - 1)]
@@ -169,11 +176,13 @@ def _survey(
         )
         with jax.ensure_compile_time_eval():
             ends = _paths(model, values, states, block, fresh and not start, given)
-        states, needed = map(np.asarray, ends)
+        following, needed = map(np.asarray, ends)
+        met.extend(following)
+        states = following[-1]
         found[places] = np.where(np.isnan(needed), np.inf, needed)
         if not (given or np.isfinite(states).any()):
             break
-    return found[: len(kept)]
+    return found[: len(kept)], np.array(met[: len(kept)])
 
 
 def _sampled(rows: np.ndarray, most: int) -> np.ndarray:
@@ -186,13 +195,13 @@ def _sampled(rows: np.ndarray, most: int) -> np.ndarray:
 def _paths(
     model: Model, values: Draws, states: jax.Array, block: _Block, fresh: Any, given: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The last states, and the `_survey` of a block. `fresh` states are standard normal draws."""
+    """`_walk` for a block, with the next states first. `fresh` states are standard normal draws."""
     step: Any = model.step
 
     def path(values: Draws, state: jax.Array, block: _Block) -> tuple[jax.Array, jax.Array]:
         own = with_values(model, values)
 
-        def advance(state: jax.Array, row: _Block) -> tuple[jax.Array, jax.Array]:
+        def advance(state: jax.Array, row: _Block) -> tuple[jax.Array, Any]:
             state = jnp.where(given, row.visited, state)
             known = model.columns.split(row.inputs)
             context = own.context(own.after_events(state, row.inputs), row.inputs)
@@ -200,10 +209,11 @@ def _paths(
             span = known.span[0] if model.continuous else step.interval
             running = with_substeps(own, row.substeps)
             following = running.transition(state, row.inputs).apply(row.shock)
-            return following, jnp.where(jnp.isfinite(following).all(), span * rate, jnp.inf)
+            sound = jnp.isfinite(following).all()
+            return following, (following, jnp.where(sound, span * rate, jnp.inf))
 
         first = own.of_record(block.inputs[0]).started(block.inputs[0]).prior.colour(state)
-        return jax.lax.scan(advance, jnp.where(fresh, first, state), block)
+        return jax.lax.scan(advance, jnp.where(fresh, first, state), block)[1]
 
-    states, rates = jax.vmap(path, (0, 0, _Block(None, None, 1, 1)), (0, 1))(values, states, block)
+    states, rates = jax.vmap(path, (0, 0, _Block(None, None, 1, 1)), 1)(values, states, block)
     return states, rates / _STABLE

@@ -24,8 +24,8 @@ from prsmoother_jax.model.stepping.stepper import AMPLE_SUBSTEPS, Stepper
 from prsmoother_jax.model.stepping.stiffness import (
     implicit,
     may_switch,
-    reaches_the_end,
     stable_substeps,
+    states_met,
     with_substeps,
 )
 
@@ -88,7 +88,7 @@ def with_sound_integrator(
 def _checked_implicit(model: Model, rows: np.ndarray, states: Any) -> Model:
     """It controls its own error, but may give up, or step over a pulse."""
     step: Any = model.step
-    if not reaches_the_end(model, rows, states):
+    if (met := states_met(model, rows, states)) is None:
         _warn(
             "the stiff solver cannot cross some gaps: the equation blows up from the states that "
             "it starts at, or needs thousands of steps, for which add rows of missing values"
@@ -96,8 +96,9 @@ def _checked_implicit(model: Model, rows: np.ndarray, states: Any) -> Model:
         return model
     if not is_clocked(model):
         return model
-    with jax.ensure_compile_time_eval():
-        trial = jax.tree.map(np.asarray, _try(model, *_samples(model, rows, states), step.substeps))
+    # Its error is relative, so a pulse is held to the states' sizes rather than to their spread.
+    sizes = np.abs(met).max(0)
+    trial = _Trial(0.0, 0.0, met[len(met) // 2], sizes + 1e-6 * sizes.max() + 1e-30)
     needed, fault = _verdict_in_time(model, rows, step.substeps, trial)
     if fault:
         _warn(fault)
