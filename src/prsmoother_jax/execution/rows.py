@@ -57,14 +57,15 @@ def map_rows(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
-def shares_work(example: np.ndarray) -> bool:
-    """Whether to use `shard_rows`. Every host must ask, with an `example` of its own work.
+def shares_work(work: PyTree) -> bool:
+    """Whether to use `shard_rows`. Every host must ask, with the arrays of its own `work`.
 
     The cores of one machine need no sharding, and hosts with different work each do their own.
     """
     if jax.process_count() == 1:
         return jax.device_count() > 1 and jax.default_backend() != "cpu"
-    digests = from_every_host(np.uint32(zlib.crc32(np.ascontiguousarray(example).data)))
+    parts = [zlib.crc32(np.asarray(part).tobytes()) for part in jax.tree.leaves(work)]
+    digests = from_every_host(np.uint32(zlib.crc32(np.array(parts).tobytes())))
     return bool(np.all(digests == digests[0]))
 
 

@@ -35,6 +35,7 @@ class Budget(NamedTuple):
     cycle: float  # One step of the ensemble.
     iteration: float  # One of conjugate gradients, in one window.
     seconds: float
+    sharded: bool = False  # As for `Cost`.
 
 
 def budget_for(problem: Problem, kinds: Kinds, window: Window) -> Budget:

@@ -45,10 +45,12 @@ def draw(found: Polished, anomalies: Point, seeds: np.ndarray, count: Count) -> 
             np.mean(part[:, entries] ** 2) for part in (anomalies.draw, solved.draw[:solves])
         )
         solved.draw[solves:, entries] *= np.sqrt(after / (before + 1e-300))
-    before, after = (_sizes(paths, cost.unit) for paths in (anomalies.path[solves:], solved.path))
     span = int(np.clip(_POOLED_VALUES // solved.path[:, 0].size, 1, 15)) | 1
-    ratios = scipy.ndimage.uniform_filter1d(after / (before + 1e-30) * (before > 0), span)
-    return Drawn(solved.path, np.sqrt(np.maximum(ratios, 0)), solved.draw)
+    before, after = (
+        scipy.ndimage.convolve1d(_sizes(paths, cost.unit), np.ones(span))
+        for paths in (anomalies.path[solves:], solved.path)
+    )
+    return Drawn(solved.path, np.sqrt(after / np.where(before > 0, before, np.inf)), solved.draw)
 
 
 def rungs_of(ladder: Ladder) -> Ladder:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from prsmoother_jax.execution import map_rows, shares_work
+from prsmoother_jax.execution import map_rows
 from prsmoother_jax.infer.checks import NEEDS_NOISE
 from prsmoother_jax.infer.ensemble import (
     draws,
@@ -72,7 +72,7 @@ def _whole_cost(
 ) -> Cost:
     model, unit = problem.model, smoothed_spread(problem.model, rough.path_anomalies)
     on_host = calls_host(model) or any(code.reverse_only for code in model.code[:2])
-    rounding = np.finfo(np.float32).eps * np.abs(rough.path)
+    resolved = (np.finfo(np.float32).eps * np.abs(rough.path) <= _ROUNDING * unit) | (unit == 0)
     return Cost(
         model=model,
         window=window,
@@ -83,10 +83,8 @@ def _whole_cost(
         kinds=kinds,
         together=budget.together,
         keeps_stages=budget.keeps_stages,
-        single=problem.single
-        and not on_host
-        and np.all(rounding <= _ROUNDING * unit, where=unit > 0).item(),
-        sharded=shares_work(rough.path) and not calls_host(model),
+        single=problem.single and not on_host and bool(resolved.all()),
+        sharded=budget.sharded,
     )
 
 

@@ -10,7 +10,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from prsmoother_jax.execution import check_room
+from prsmoother_jax.execution import check_room, shares_work
 from prsmoother_jax.infer.ensemble import withholding
 from prsmoother_jax.infer.ensemble.answer import Answer, as_result
 from prsmoother_jax.infer.ensemble.budget import Budget, Progress, budget_for
@@ -20,6 +20,7 @@ from prsmoother_jax.infer.ensemble.variational_stage import polished
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
 from prsmoother_jax.infer.space import moved
 from prsmoother_jax.model import Window
+from prsmoother_jax.systems import calls_host
 
 _ASTONISHING = 8.0  # A mean square that even one reading exceeds only once in 200 runs.
 _FAR = 0.4  # In a scale's logarithm: from which the ensemble ran with quite the wrong noise.
@@ -30,12 +31,14 @@ def ensemble(problem: Problem) -> Result:
     kinds, records = Kinds.of(problem.model), problem.own_records()
     if np.isnan(problem.windows.observations).all():
         raise RouteFailed("there are no readings")
-    answer, change = _answer(problem, kinds, records)
+    work = (problem.model, problem.windows, problem.asked, problem.seeds(1))
+    sharded = shares_work(work) and not calls_host(problem.model)
+    answer, change = _answer(problem, kinds, records, sharded)
     if np.abs(change).max(initial=0) > _FAR:
         nearer = dataclasses.replace(
             problem, model=moved(problem.model, answer.scales, kinds.scales)
         )
-        again, _ = _answer(nearer, kinds, records)
+        again, _ = _answer(nearer, kinds, records, sharded)
         answer = again._replace(scales=answer.scales + again.scales)
     surprise = answer.checks["first_surprise"]
     if surprise > _ASTONISHING and not any(name.startswith("prior.") for name in kinds.scales):
@@ -52,10 +55,12 @@ def _edges(records: list[Window]) -> np.ndarray:
     return np.cumsum([0, *(len(own.inputs) for own in records)])
 
 
-def _answer(problem: Problem, kinds: Kinds, records: list[Window]) -> tuple[Answer, np.ndarray]:
+def _answer(
+    problem: Problem, kinds: Kinds, records: list[Window], sharded: bool
+) -> tuple[Answer, np.ndarray]:
     """And how far polishing moved the scales."""
     window, starts = _joined(records), _edges(records)[:-1]
-    budget = budget_for(problem, kinds, window)
+    budget = budget_for(problem, kinds, window)._replace(sharded=sharded)
     # The members, the draws in double precision, and those as the user gets them.
     draws = max(problem.asked, budget.members)
     check_room(len(window.inputs) * problem.size * (8 * budget.members + 12 * draws))
