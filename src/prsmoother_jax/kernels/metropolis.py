@@ -30,6 +30,7 @@ _FIRST_STEPS = 32
 _ARCHIVE = 4096  # Earlier points that shape the proposals.
 _MOST_PARTS, _FITS = 12, 12  # Of the mixture, and its EM steps.
 _WANTED_R_HAT = 1.025
+_STUCK_R_HAT, _TRIAL_STEPS = 1.5, 256  # Such chains would not mix in ten times as many steps.
 
 
 class Chains(NamedTuple):
@@ -41,6 +42,10 @@ class Chains(NamedTuple):
     log_mass: float  # Of p, by importance sampling from the independent proposals.
     r_hat: float
     ess: float
+
+    @property
+    def stuck(self) -> bool:
+        return not self.r_hat < _STUCK_R_HAT
 
 
 def run_chains(
@@ -54,14 +59,16 @@ def run_chains(
 ) -> Chains:
     """`count` chains, until they are mixed and worth `wanted` draws, or have made `most` steps.
 
-    They start from some of the `archive` (n, k), a rough sample of p.
+    They start from some of the `archive` (n, k), a rough sample of p, and give up early if they
+    are stuck.
     """
     points, seeds = generator.permutation(archive)[:count], generator.integers(2**31, size=count)
     state, steps, done = (points, seeds, cleaned(log_density(points, seeds))), _FIRST_STEPS, 0
     while True:
         chains = _stage(generator, log_density, archive, state, steps)
         report(done := done + steps)
-        if (chains.r_hat < _WANTED_R_HAT and chains.ess > wanted) or most - done < steps:
+        mixed = chains.r_hat < _WANTED_R_HAT and chains.ess > wanted
+        if mixed or (chains.stuck and steps >= _TRIAL_STEPS) or most - done < steps:
             return chains
         state = (chains.points[-1], chains.seeds[-1], chains.values[-1])
         later = chains.points[steps // 4 :].reshape(-1, archive.shape[1])

@@ -8,6 +8,7 @@ from .bootstrap import (
 from .chance import (
     HeavyStep as HeavyStep,
     draw_next as draw_next,
+    draw_operations as draw_operations,
     require_gaussian_steps as require_gaussian_steps,
 )
 from .corrections import (

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from prsmoother_jax.execution import blank, blank_key
+from prsmoother_jax.model.cost import count_operations
 from prsmoother_jax.model.model import Model
 from prsmoother_jax.model.noise.scaled import Gaussian, StudentT
 from prsmoother_jax.model.parameters import resolve
@@ -29,6 +31,13 @@ def draw_next(key: jax.Array, model: Model, state: jax.Array, inputs: jax.Array)
     step = HeavyStep.of(model, state, inputs)
     shock = step.shock(*jax.random.uniform(key, (2, state.size), state.dtype))
     return step.apply(shock).reshape(state.shape)
+
+
+def draw_operations(model: Model) -> float:
+    """The arithmetic in `draw_next`, as `count_operations` counts it."""
+    row = blank(*model.state_shape), blank(model.columns.width)
+    trace = jax.make_jaxpr(lambda key, *row: draw_next(key, model, *row))
+    return count_operations(trace(blank_key(), *row))
 
 
 class HeavyStep(NamedTuple):

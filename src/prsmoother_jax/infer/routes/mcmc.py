@@ -23,12 +23,11 @@ from prsmoother_jax.kernels import SeededDensity, populations, run_chains, tempe
 from prsmoother_jax.model import HALF_LOG_TWO_PI
 
 _MICROSECONDS = 1e8  # Roughly what the chains may take, and their start as much again.
-_SUBSTEP_MICROSECONDS, _PARTICLE_MICROSECONDS = 0.05, 0.1
+_SUBSTEP_MICROSECONDS = 0.05
 _CHAINS, _FILTERED_CHAINS = 256, 16
 _FEWEST_STEPS, _MOST_STEPS = 500, 4000
 _WANTED_ESS = 4000  # Long tails need many, though a filter's price allows only a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.05, 400
-_HOPELESS_R_HAT = 1.5  # Beyond which an earlier route's doubtful answer is the better one.
 
 
 class _Target(NamedTuple):
@@ -62,7 +61,7 @@ def mcmc(problem: Problem) -> Result:
         f"its chains have an R-hat of {chains.r_hat:.2f}, and are worth {chains.ess:.0f} "
         "independent draws"
     )
-    if not chains.r_hat < _HOPELESS_R_HAT:
+    if chains.stuck:  # An earlier route's doubtful answer is the better one.
         raise RouteFailed(doubt)
     points = chains.points.reshape(chains.seeds.size, -1)
     chosen = populations.stratified(problem.generator, points, problem.draws)
@@ -136,9 +135,6 @@ def _by_kalman(problem: Problem) -> _Target:
 
 
 def _by_particles(problem: Problem) -> _Target:
-    def microseconds(filters: Filters) -> float:
-        return _PARTICLE_MICROSECONDS * filters.count * problem.records * problem.length
-
     def for_records(seeds: np.ndarray) -> np.ndarray:
         return seeds[:, None] * problem.records + np.arange(problem.records)
 
@@ -147,7 +143,7 @@ def _by_particles(problem: Problem) -> _Target:
         return fits + problem.space.log_prior(points)
 
     filters = Filters(problem, 128)
-    if microseconds(filters) * _FILTERED_CHAINS * _FEWEST_STEPS > _MICROSECONDS:
+    if filters.microseconds * _FILTERED_CHAINS * _FEWEST_STEPS > _MICROSECONDS:
         raise RouteFailed("its particle filters cost too much to be run thousands of times")
     proposal = filters.located(problem.hints.proposal)
     filters, _ = filters.steadied(proposal)
@@ -156,6 +152,6 @@ def _by_particles(problem: Problem) -> _Target:
         lambda points, seeds: filters.run(points, for_records(seeds)).path,
         proposal.draw(problem.generator, 256),
         _FILTERED_CHAINS,
-        _affordable(_FILTERED_CHAINS, microseconds(filters), "particle filters"),
+        _affordable(_FILTERED_CHAINS, filters.microseconds, "particle filters"),
         _WANTED_ESS / 4,
     )

@@ -123,8 +123,10 @@ def _with_parameters(filters: Filters, proposal: Mixture | None) -> Result:
 
     # Cheap filters earn more draws. The work bounds those, as does the memory of a path for each.
     values = problem.records * problem.length * problem.size
-    ample = 6e7 if problem.model.non_gaussian_dynamics else 1e7  # Rare events need more.
-    wanted = np.clip(ample / (filters.count * values), _WANTED_ESS, 6 * _WANTED_ESS)
+    earned = 1e7 / (filters.count * values)
+    if problem.model.non_gaussian_dynamics:  # Rare events need more, and a step may be dear.
+        earned = 4e6 / filters.microseconds
+    wanted = np.clip(earned, _WANTED_ESS, 6 * _WANTED_ESS)
     spare = np.clip(most_particles(problem, PARAMETER_DRAWS) / filters.count, 1, 6)
     budget = int(min(spare * PARAMETER_DRAWS, MEMORY / values))
     found, proposal = adaptive_importance(problem.generator, log_density, proposal, wanted, budget)

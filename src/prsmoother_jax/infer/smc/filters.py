@@ -9,7 +9,7 @@ import numpy as np
 from prsmoother_jax.infer.problem import Problem, RouteFailed
 from prsmoother_jax.infer.smc.particle_smoother import particle_paths
 from prsmoother_jax.kernels import Mixture, approach
-from prsmoother_jax.model import Model, Window
+from prsmoother_jax.model import Model, Window, draw_operations
 
 WORK = 1.5e9  # Particles times steps times entries that a route may spend.
 MEMORY = 2**26  # Values in one filter's history.
@@ -17,6 +17,7 @@ PARAMETER_DRAWS = 2000  # Filters that the work must stretch to, when each has i
 # Variances of the log-likelihood's estimate. Noise v divides the effective sample size by exp(v).
 _WANTED_NOISE, _LARGEST_NOISE = 0.8, 6.0
 _PATHS_EACH = 16  # From one filter, so that a rare regime's chance rests on more than one.
+_STEP_MICROSECONDS, _OPERATION_MICROSECONDS = 0.08, 1e-5  # For one particle.
 
 
 def most_particles(problem: Problem, filters: int) -> int:
@@ -47,6 +48,14 @@ class Filters:
     def modes(self) -> np.ndarray:
         """As `Problem.each` takes them."""
         return np.zeros((1, 1, 1, self.problem.size)) if self.mode is None else self.mode[None]
+
+    @property
+    def microseconds(self) -> float:
+        """Roughly what one costs. It sets budgets, so it must not come from a clock."""
+        problem, model = self.problem, self.problem.model
+        operations = draw_operations(model) if model.non_gaussian_dynamics else 0.0
+        each = _STEP_MICROSECONDS + _OPERATION_MICROSECONDS * operations
+        return each * self.count * problem.records * problem.length
 
     def run(self, points: np.ndarray, seeds: np.ndarray | None = None) -> Smoothed:
         """At each of `points` (n, k). The same `seeds` (n, record) give the same result."""
