@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from scipy.stats import multivariate_normal, norm
 from support import ROOT
 
 import prsmoother_jax as prs
@@ -107,6 +108,38 @@ def test_pooling_with_a_covariate_is_exact(key, records, spread, shock, logarith
     assert_right(found.parameters["params.line"], *line)
     paths = found.samples[..., 0].swapaxes(0, 1)
     assert_right(np.concatenate([found.parameters["params.drift"][..., None], paths], -1), *own)
+
+
+@slow
+def test_pooled_sensor_scales_of_a_stationary_process(key):
+    model = prs.Model(
+        lambda params, x: DECAY * x,
+        lambda params, x: x,
+        prs.priors.Stationary(),
+        prs.noise.Gaussian(
+            prs.learn(1.0, per_record=True, prior=lambda p: dist.LogNormal(p["mean"], 0.3))
+        ),
+        process_noise=prs.noise.Gaussian(0.3),
+        params={"mean": prs.learn(0.0, prior=dist.Normal(-1.0, 1.0))},
+    )
+    lags = np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+    covariance = 0.09 / (1 - DECAY**2) * DECAY**lags
+    generator = np.random.default_rng(0)
+    readings = generator.multivariate_normal(np.zeros(8), covariance + 0.25 * np.eye(8), 6)
+    found = prs.assimilate(key, model, readings[..., None]).parameters
+    grid = np.linspace(-5, 2, 351)
+    fits = np.array(
+        [
+            multivariate_normal(cov=covariance + np.exp(2 * s) * np.eye(8)).pdf(readings)
+            for s in grid
+        ]
+    )
+    joint = norm.pdf(grid[None, :, None], grid[:, None, None], 0.3) * fits  # (mean, scale, record)
+    shares = softmax(norm.logpdf(grid, -1.0) + np.log(joint.sum(1)).sum(1))
+    own = np.tensordot(shares, joint / joint.sum(1, keepdims=True), 1)
+    assert_right(found["params.mean"], *moments(shares, grid))
+    for draws, weights in zip(found["observation_noise.scale"].T, own.T, strict=True):
+        assert_right(draws, *moments(weights, np.exp(grid)))
 
 
 def still(observe, params, scale):

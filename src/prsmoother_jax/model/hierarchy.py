@@ -28,6 +28,7 @@ from prsmoother_jax.execution import (
     replace,
 )
 from prsmoother_jax.model.distributions.dependent import Bounds, DependentPrior
+from prsmoother_jax.model.distributions.foreign import log_density
 from prsmoother_jax.model.distributions.supports import check_untied, support
 from prsmoother_jax.model.parameters import (
     Fixed,
@@ -162,46 +163,43 @@ def with_settled_priors(model: Any) -> Any:
 
 
 def _settled(model: Any, name: str, leaves: Leaves) -> Learned:
-    leaf, width = leaves[name], len(model.inputs)
-    prior: DependentPrior = leaf.prior
-    if prior.takes_inputs and not (leaf.per_record and width):
+    leaf, inputs = leaves[name], blank(len(model.inputs))
+    if leaf.prior.takes_inputs and not (leaf.per_record and model.inputs):
         raise InputError(
             f"the prior of {name} takes inputs, so it needs per_record=True and Model(inputs=...)"
         )
     if leaf.packing:
         raise InputError(f"{name} has fixed or tied entries, so its prior cannot be a function")
-    failed = f"the prior of {name} failed"
     shapes = {k: blank(*np.shape(v.value)[bool(v.records) :]) for k, v in leaves.items()}
-
-    def one_draw(values: Any, inputs: Any) -> Any:
-        made = prior.at(_given(model.params, values), inputs, shapes[name].shape)
-        check_untied(made)
-        return made.log_prob(jnp.ones(shapes[name].shape))
-
-    freeze(failed, one_draw, shapes, blank(width))
-    parents = _read_by(one_draw, shapes, blank(width))
-    if not leaf.per_record and (own := [k for k in parents if leaves[k].per_record]):
-        raise InputError(f"{name} is shared by all records, so its prior cannot read {own[0]}")
-    ends = prior.support or _fixed_support(model, name, leaf)
-    prior = dataclasses.replace(prior, support=ends, parents=parents)
-    bounds = (
-        hashable(np.maximum(leaf.bounds[0], ends[0])),
-        hashable(np.minimum(leaf.bounds[1], ends[1])),
-    )
-    if is_concrete(leaf) and not np.all((bounds[0] < leaf.value) & (leaf.value < bounds[1])):
+    parents = _parents(model, name, leaves, shapes)
+    ends = leaf.prior.support or _fixed_support(model, name, leaf)
+    prior: DependentPrior = dataclasses.replace(leaf.prior, support=ends, parents=parents)
+    low, high = np.maximum(leaf.bounds[0], ends[0]), np.minimum(leaf.bounds[1], ends[1])
+    if is_concrete(leaf) and not np.all((low < leaf.value) & (leaf.value < high)):
         raise InputError(f"the prior of {name} has no density at its start, {leaf.value}")
 
     def density(values: Any, inputs: Any) -> jax.Array:
-        return prior.log_prob(_given(model.params, values), inputs, values[name], bounds)
+        return prior.log_prob(_given(model.params, values), inputs, values[name], (low, high))
 
-    code = freeze(failed, density, shapes, blank(width), owner=prior.function)
-    return replace(leaf, prior=prior, bounds=bounds, density=code)
+    code = freeze(f"the prior of {name} failed", density, shapes, inputs, owner=prior.function)
+    return replace(leaf, prior=prior, bounds=(hashable(low), hashable(high)), density=code)
 
 
-def _read_by(function: Any, shapes: dict[str, Any], inputs: Any) -> tuple[str, ...]:
-    program = jax.make_jaxpr(function)(shapes, inputs).jaxpr
-    used = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[1]
-    return tuple(name for name, read in zip(sorted(shapes), used, strict=False) if read)
+def _parents(model: Any, name: str, leaves: Leaves, shapes: dict[str, Any]) -> tuple[str, ...]:
+    """The learned values that the prior of `name` reads."""
+    leaf, examples = leaves[name], (shapes, blank(len(model.inputs)))
+
+    def at_one_point(values: Any, inputs: Any) -> jax.Array:
+        made = leaf.prior.at(_given(model.params, values), inputs, shapes[name].shape)
+        check_untied(made)
+        return log_density(made, jnp.ones(shapes[name].shape))
+
+    traced = freeze(f"the prior of {name} failed", at_one_point, *examples)
+    used = partial_eval.dce_jaxpr(jax.make_jaxpr(lambda *a: traced(*a))(*examples).jaxpr, [True])[1]
+    parents = tuple(other for other, read in zip(sorted(shapes), used, strict=False) if read)
+    if not leaf.per_record and (own := [k for k in parents if leaves[k].per_record]):
+        raise InputError(f"{name} is shared by all records, so its prior cannot read {own[0]}")
+    return parents
 
 
 def _fixed_support(model: Any, name: str, leaf: Learned) -> Bounds:

@@ -257,7 +257,10 @@ def _field_distribution(
             "field and confine it in the model, for instance with a sigmoid"
         )
     if names := [*learned_leaves(prior)]:
-        raise InputError(f"the prior of a learned value must be fixed, but learns its {names[0]}")
+        raise InputError(
+            f"the prior of a learned value must be fixed, but learns its {names[0]}; put that in "
+            "params, and give a prior that is a function of them"
+        )
     if prior.shape != value.shape[value.ndim - len(prior.shape) :]:
         raise InputError(
             f"a prior of shape {prior.shape} does not fit a value of shape {value.shape}"

@@ -23,7 +23,7 @@ from prsmoother_jax.execution import PyTree, map_rows
 from prsmoother_jax.infer.ensemble.simulation_smoother import filtered_path
 from prsmoother_jax.infer.gaussian.diffuse import drawable
 from prsmoother_jax.infer.gaussian.iterated_smoother import riccati_pass
-from prsmoother_jax.infer.gaussian.record_modes import find_mode, linear_evidence
+from prsmoother_jax.infer.gaussian.record_modes import find_mode
 from prsmoother_jax.infer.gaussian.sampling import (
     importance_draws,
     proposals,
@@ -92,20 +92,20 @@ class Conditionals:
         columns = np.broadcast_to(space.record_columns, (problem.records, len(is_own)))
         paths, first = _treatment(problem, model)
         order = np.argsort(np.argsort(is_own, kind="stable"))
+        # The space has the priors, which a model that stands in for the user's may lack.
+        given = zip(sorted(leaves), sorted(space.leaves.items()), strict=True)
+        shared = dict(item for name, item in given if name not in names)
+        length = 0 if paths is Paths.ROLLOUT else problem.length
         return cls(
             problem,
             model,
             Layout(paths, tuple(order.tolist()), first, names),
-            Space(
-                {k: v for k, v in leaves.items() if k not in names}, space.params and model.params
-            ),
+            Space(shared, space.params),
             Space({name: leaves[name] for name in names}),
             columns[0, ~is_own],
             columns[:, is_own],
             np.arange(problem.records),
-            np.zeros(
-                (problem.records, problem.length * (paths is not Paths.ROLLOUT), problem.size)
-            ),
+            np.zeros((problem.records, length, problem.size)),
         )
 
     @property
@@ -188,17 +188,25 @@ class Conditionals:
         return int(np.clip(_BATCH_VALUES // each, 8, min(_WIDTH, 32 * self.problem.records)))
 
     def _each(self, function: Any, shared: Any, own: Any, *arrays: Any, width: int) -> np.ndarray:
-        """`function` of each row of `own` (n, record, ..., k) and of `arrays`, which are alike."""
+        """`function` of each row of `own` (n, record, ..., k) and of `arrays`, which are alike.
+
+        A row with NaN gives NaN, at no cost.
+        """
         leading, count = own.shape[:-1], int(np.prod(own.shape[:-1]))
         spread = (1,) * (len(leading) - 2)
         rows = np.empty((*leading, shared.shape[1] + own.shape[-1]))
         rows[..., : shared.shape[1]] = shared.reshape(len(shared), 1, *spread, shared.shape[1])
         rows[..., shared.shape[1] :] = own
         records = np.broadcast_to(self.records.reshape(-1, *spread), leading)
-        flat = [
-            part.reshape(count, *part.shape[len(leading) :]) for part in (rows, records, *arrays)
-        ]
-        found = map_rows(_call, self._held, flat, function, self.layout, width=width)
+        flat = [a.reshape(count, *a.shape[len(leading) :]) for a in (rows, records, *arrays)]
+        wanted = ~np.isnan(flat[0].sum(1))
+        if wanted.all() or not wanted.any():
+            found = map_rows(_call, self._held, flat, function, self.layout, width=width)
+        else:
+            flat = [part[wanted] for part in flat]
+            some = map_rows(_call, self._held, flat, function, self.layout, width=width)
+            found = np.full((count, *some.shape[1:]), np.nan)
+            found[wanted] = some
         return found.reshape(leading + found.shape[1:])
 
     @functools.cached_property
@@ -281,7 +289,8 @@ def _log_prior(record: _Record) -> jax.Array:
 
 def _log_likelihood(record: _Record, noise: jax.Array) -> jax.Array:
     if record.layout.paths is Paths.KALMAN:
-        return linear_evidence(record.model, record.window, record.reference, record.floor)
+        # From the mode itself. Extrapolated from a far path, rounding could make it huge.
+        return find_mode(*record[:3], record.floor, jnp.array(1), True)[0].sum()
     states, log_ratio = _states(record, noise)
     return log_ratio + log_likelihood(record.model, states, record.window)
 

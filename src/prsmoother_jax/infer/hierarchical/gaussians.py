@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-LogDensity = Callable[[np.ndarray], np.ndarray]  # Points (..., s, k) -> (..., s)
+LogDensity = Callable[[np.ndarray], np.ndarray]  # (..., s, k) -> (..., s). NaN need not be tried.
 
 _FINE = 0.03  # Of a standard deviation, for the differences of a search.
 _STEP_SIZES = np.array([1.0, 0.3, 0.03])
@@ -116,28 +116,39 @@ def laplace(
     log_density: LogDensity, start: Gaussians, iterations: int
 ) -> tuple[Gaussians, np.ndarray]:
     """Laplace's Gaussians at the modes above `start`, and their log masses plus a constant."""
-    here, size = start, start.centre.shape[-1]
-    damping = np.ones(start.centre.shape[:-1])
+    here, leading = start, start.centre.shape[:-1]
+    if not start.centre.shape[-1]:
+        return here, log_density(here.stencil(_FINE))[..., 0]
+    active, damping, value = np.ones(leading, bool), np.ones(leading), np.full(leading, -np.inf)
+
+    def where_active(points: np.ndarray) -> np.ndarray:
+        return log_density(where(active, points, np.nan))
+
     for _ in range(iterations):
-        values = log_density(here.stencil(_FINE))
-        if not size:
-            return here, values[..., 0]
-        slope, curvature, finite = quadratic(values, size, _FINE)
-        aim = here.completed(slope, curvature, _LEAST_CURVATURE)
-        step = (damping[..., None] * (aim.centre - here.centre))[..., None, :]
-        trials = here.centre[..., None, :] + np.append(_STEP_SIZES, 0)[:, None] * step
-        reached = np.concatenate([log_density(trials[..., :-1, :]), values[..., :1]], -1)
-        # Near a mode the full step is always taken, so that the result is smooth in the density.
-        best = np.argmax(reached + _SETTLED * np.eye(reached.shape[-1])[0], -1)[..., None]
-        value = np.take_along_axis(reached, best, -1)[..., 0]
-        damping = np.where(best[..., 0] == len(_STEP_SIZES), damping / 100, 1.0)
-        moved = Gaussians(
-            np.take_along_axis(trials, best[..., None], -2)[..., 0, :],
-            where(finite, aim.root, here.root / 8),
-        )
-        change = np.abs(value - values[..., 0]) + (damping == 1 / 100)
-        change += np.abs(moved.log_volume - here.log_volume) / 10
-        here = moved
-        if not np.any(change > _SETTLED):
+        moved, before, after, stuck = _newton_step(where_active, here, damping)
+        change = np.abs(after - before) + np.abs(moved.log_volume - here.log_volume) / 10
+        here, value = where(active, moved, here), np.where(active, after, value)
+        # A step that gains nothing is tried again, far shorter. NaN means no density at all.
+        damping = np.where(stuck, damping / 100, 1.0)
+        active = active & (change + (damping == 1 / 100) > _SETTLED)
+        if not active.any():
             break
     return here, value + here.log_volume
+
+
+def _newton_step(
+    log_density: LogDensity, here: Gaussians, damping: np.ndarray
+) -> tuple[Gaussians, np.ndarray, np.ndarray, np.ndarray]:
+    """The next Gaussians, the density at the old and new centres, and where no step gained."""
+    values = log_density(here.stencil(_FINE))
+    slope, curvature, finite = quadratic(values, here.centre.shape[-1], _FINE)
+    aim = here.completed(slope, curvature, _LEAST_CURVATURE)
+    step = (damping[..., None] * (aim.centre - here.centre))[..., None, :]
+    trials = here.centre[..., None, :] + np.append(_STEP_SIZES, 0)[:, None] * step
+    reached = np.concatenate([log_density(trials[..., :-1, :]), values[..., :1]], -1)
+    # Near a mode the full step is always taken, so that the result is smooth in the density.
+    best = np.argmax(reached + _SETTLED * np.eye(reached.shape[-1])[0], -1)[..., None]
+    centre = np.take_along_axis(trials, best[..., None], -2)[..., 0, :]
+    moved = Gaussians(centre, where(finite, aim.root, here.root / 8))
+    after = np.take_along_axis(reached, best, -1)[..., 0]
+    return moved, values[..., 0], after, best[..., 0] == len(_STEP_SIZES)

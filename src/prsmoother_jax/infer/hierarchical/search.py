@@ -76,12 +76,12 @@ def _heavy(terms: Conditionals, starts: list[Mode]) -> list[Fit]:
     fits: list[Fit] = []
     for start in starts if terms.shared_space.size else starts[:1]:
         fit = _climbed(terms, start, [known.shared for known in fits])
-        if fit and np.isfinite(fit.shared.value):
+        if fit and np.isfinite(fit.shared.log_mass):
             fits.append(fit)
     if not fits:
         raise RouteFailed("the likelihood is not finite near the parameters' start")
     heaviest = max(fit.shared.log_mass for fit in fits)
-    return [fit for fit in fits if fit.shared.log_mass > heaviest - _NEGLIGIBLE]
+    return [fit for fit in fits if fit.shared.log_mass >= heaviest - _NEGLIGIBLE]
 
 
 def _climbed(terms: Conditionals, start: Mode, known: list[Mode]) -> Fit | None:

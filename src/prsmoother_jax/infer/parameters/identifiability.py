@@ -9,6 +9,7 @@ Cui, Martin, Marzouk, Solonen and Spantini (2014), Likelihood-informed dimension
 nonlinear inverse problems, Inverse Problems 30.
 """
 
+import collections
 import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -33,32 +34,36 @@ _TIGHT = 0.3  # A relation's spread at most, over that of its terms and over its
 
 def identifiability(space: Space, points: np.ndarray) -> Notes:
     """For posterior `points` (n, k). Fields, and values with no prior or bound, are left out."""
-    judged = ~space.unheld & ~np.isin(space.names, fields := _fields(space))
-    if fields and not space.dependent.any():  # Their priors are costly to draw from.
-        others = Space({name: leaf for name, leaf in space.leaves.items() if name not in fields})
-        return identifiability(others, points[:, ~np.isin(space.names, fields)])
+    others = Space({k: v for k, v in space.leaves.items() if not hasattr(v.prior, "of_logarithm")})
+    kept = np.isin(space.names, list(others.leaves))
+    if not space.dependent.any():  # A field's prior is costly to draw from.
+        space, points, kept = others, points[:, kept], kept[kept]
+    judged = kept & ~space.unheld
     if len(points) < _FEWEST_DRAWS or space.size > _MOST_ENTRIES or not judged.any():
         return ()
-    # The draws only describe the prior, so any will do.
-    prior = space.draw(np.random.default_rng(0), _PRIOR_DRAWS)
-    proper = np.array([space.leaves[name].has_prior for name in space.names])
-    even = np.random.default_rng(0).uniform(-FLAT_REACH, FLAT_REACH, prior.shape)
-    prior = np.where(proper, prior, space.centre + even)
+    return _notes(space, points, _prior_draws(space), judged)
+
+
+def _prior_draws(space: Space) -> np.ndarray:
+    generator = np.random.default_rng(0)  # They only describe the prior, so any will do.
+    draws = space.draw(generator, _PRIOR_DRAWS)
+    proper = [space.leaves[name].has_prior for name in space.names]
+    even = generator.uniform(-FLAT_REACH, FLAT_REACH, draws.shape)
+    return np.where(proper, draws, space.centre + even)
+
+
+def _notes(space: Space, points: np.ndarray, prior: np.ndarray, judged: np.ndarray) -> Notes:
     names, both = _entries(space, np.concatenate([points, prior]))
-    judged &= names != ""
+    judged = judged & (names != "")
     idle = [j for j in np.flatnonzero(judged) if _is_uninformed(points[:, j], prior[:, j])]
     loose = _loose(points, prior, _few(space, judged))
     values = _Values(names[loose], *np.split(both[:, loose], [len(points)]))
-    found = max((list(_relations(form)) for form in values.forms()), key=_merit)
-    notes = {str(names[j]): UNINFORMED for j in idle}
-    for name in dict.fromkeys(name for relation in found for name in relation.names):
-        texts = [relation.text for relation in found if name in relation.names]
-        notes[name] = f"known only through {' and '.join(texts)}"
-    return tuple(notes.items())
-
-
-def _fields(space: Space) -> list[str]:
-    return [name for name, leaf in space.leaves.items() if hasattr(leaf.prior, "of_logarithm")]
+    through = collections.defaultdict(list)
+    for relation in max((list(_relations(form)) for form in values.forms()), key=_merit):
+        for name in relation.names:
+            through[name].append(relation.text)
+    joined = {name: f"known only through {' and '.join(texts)}" for name, texts in through.items()}
+    return tuple((dict.fromkeys(names[idle], UNINFORMED) | joined).items())
 
 
 def _entries(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
