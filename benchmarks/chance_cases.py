@@ -26,7 +26,9 @@ class Case(NamedTuple):
 
 def errors(posterior: prs.Posterior, exact: Moments, floor: float = 0.0) -> dict[str, float]:
     """The largest errors of means and of spreads, in exact spreads that are at least `floor`."""
-    found = {name: (own.mean(0), own.std(0)) for name, own in posterior.parameters.items()}
+    found: dict[str, Any] = {
+        name: (own.mean(0), own.std(0)) for name, own in posterior.parameters.items()
+    }
     states = (np.column_stack(jax.tree.leaves(own)) for own in (posterior.mean, posterior.std))
     found["states"], largest = tuple(states), {}
     for name, moments in exact.items():
@@ -38,7 +40,8 @@ def errors(posterior: prs.Posterior, exact: Moments, floor: float = 0.0) -> dict
 
 def forward_backward(first: np.ndarray, moves: Any, fits: np.ndarray) -> tuple[float, np.ndarray]:
     """The log-likelihood and the smoothed chances (time, n) of a chain, given `fits` (time, n)."""
-    ahead, total = [], 0.0
+    ahead: list[np.ndarray] = []
+    total = 0.0
     for fit in fits:
         joint = (ahead[-1] @ moves if ahead else first) * fit
         total += np.log(joint.sum())
@@ -296,8 +299,8 @@ def hymod(days: int = 1096, seed: int = 0) -> Case:
             kept += [points] * (step >= steps // 4 and step % 12 == 0)
         draws = np.concatenate(kept)
         names = (*(f"params.{name}" for name in HYMOD_BOUNDS), "states")
-        values = (*draws.T, np.moveaxis(run(draws)[0], 2, 0))
-        return _weighted(names, values, np.full(len(draws), 1 / len(draws)))
+        drawn = (*draws.T, np.moveaxis(run(draws)[0], 2, 0))
+        return _weighted(names, drawn, np.full(len(draws), 1 / len(draws)))
 
     model = prs.Model(
         hymod_step,

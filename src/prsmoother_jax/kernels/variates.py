@@ -96,7 +96,7 @@ def _by_inversion(key: jax.Array, first: jax.Array, rise: Any, fall: Any) -> jax
             left -= term
         return done + _TERMS, count, left, term
 
-    start = (jnp.zeros((), first.dtype), 0 * first, _uniform(key, 0, first) - first, first)
+    start: Any = (jnp.zeros((), first.dtype), 0 * first, _uniform(key, 0, first) - first, first)
     return jax.lax.while_loop(lambda carry: going(*carry[1:]).any(), more_terms, start)[1]
 
 
@@ -110,7 +110,7 @@ def _by_rejection(
         drawn, accepted = attempt(*(_uniform(key, 2 * tries + n, values) for n in (1, 2)))
         return tries + 1, jnp.where(wanted, drawn, values), wanted & ~accepted
 
-    start = (np.uint32(0), values, wanted)
+    start: Any = (np.uint32(0), values, wanted)
     return jax.lax.while_loop(lambda c: c[2].any() & (c[0] < _MOST_TRIES), again, start)[1]
 
 
