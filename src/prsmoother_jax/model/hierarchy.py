@@ -222,7 +222,7 @@ def _fixed_support(model: Any, name: str, leaf: Learned) -> Bounds:
                 return -np.inf, np.inf
     if np.array_equal(found[0][0], found[0][1]):  # Nor has any other library a density for them.
         return -np.inf, np.inf
-    if not np.allclose(*found, rtol=1e-5):
+    if not np.allclose(found[0], found[1], rtol=1e-5):
         raise InputError(
             f"the range of the prior of {name} moves with params; learn a value with a fixed "
             "range, such as a fraction, and scale it in the model"

@@ -26,7 +26,7 @@ def by_row(dataset: xr.Dataset) -> dict[str, str]:
     """The notes under the names that tables give their entries, which may hold a record's id."""
     if not (notes := notes_of(dataset)):
         return {}
-    shown = {}
+    shown: dict[str, str] = {}
     for name, array in parameter_arrays(dataset).items():
         plain = xr.DataArray(np.empty([array.sizes[axis] for axis in inner_axes(array)]))
         shown |= dict(zip(entry_names(plain, name), entry_names(array, name), strict=True))

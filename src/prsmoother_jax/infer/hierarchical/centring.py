@@ -43,7 +43,7 @@ class Centring(NamedTuple):
         points = shared + np.concatenate([np.zeros((1, len(shared))), moves, -moves])
         density = functools.partial(terms.log_likelihood, points)
         slopes, curvatures, finite = _quadratics(density, around.repeated(len(points)))
-        up, down = np.split(slopes[1:] * finite.all(0)[:, None], 2)
+        up, down = np.split(slopes[1:] * finite.min(0)[:, None], 2)
         drift = np.einsum("mrk,pm->rkp", (up - down) / 2, np.linalg.inv(moves))
         sizes, axes = np.linalg.eigh(curvatures[0])
         curvature = (axes * np.maximum(sizes, 0)[..., None, :]) @ axes.swapaxes(-1, -2)

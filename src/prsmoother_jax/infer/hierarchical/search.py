@@ -62,7 +62,7 @@ def find_fits(terms: Conditionals) -> list[Fit]:
 def own_modes(fit: Fit) -> tuple[Gaussians, np.ndarray]:
     """Each record's modes (mode, record), the heaviest first, and their shares of its mass."""
     found, masses = _from_starts(fit.terms, fit.point, fit.own, _LAST_OWN_STARTS)
-    each, rows, kept = np.arange(masses.shape[1]), [], []
+    each, rows, kept = np.arange(masses.shape[1]), list[np.ndarray](), list[np.ndarray]()
     while not rows or (len(rows) <= _OTHER_MODES and np.any(masses > kept[0] - _NEGLIGIBLE)):
         rows.append(masses.argmax(0))
         kept.append(masses.max(0))

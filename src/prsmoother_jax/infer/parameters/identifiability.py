@@ -57,7 +57,7 @@ def _notes(space: Space, points: np.ndarray, prior: np.ndarray, judged: np.ndarr
     judged = judged & (names != "")
     idle = [j for j in np.flatnonzero(judged) if _is_uninformed(points[:, j], prior[:, j])]
     loose = _loose(points, prior, _few(space, judged))
-    values = _Values(names[loose], *np.split(both[:, loose], [len(points)]))
+    values = _Values(names[loose], both[: len(points), loose], both[len(points) :, loose])
     through = collections.defaultdict(list)
     for relation in max((list(_relations(form)) for form in values.forms()), key=_merit):
         for name in relation.names:
@@ -72,7 +72,7 @@ def _entries(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = space.values(points)
     for name, columns in split_point(space.leaves, np.arange(space.size)).items():
         leaf, shape = space.leaves[name], values[name].shape[1:]
-        places = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        places: np.ndarray = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         if leaf.packing and not hasattr(leaf.packing, "places"):  # Its unknowns are not entries.
             continue
         places = (leaf.packing.pack(places) if leaf.packing else places).ravel()
@@ -119,10 +119,10 @@ class _Values:
     def forms(self) -> Iterator["_Values"]:
         """For products, of the entries that keep one sign; and for sums."""
         kept = np.abs(np.sign(self.posterior).mean(0)) == 1
-        logarithms = (
+        posterior, prior = (
             np.log(np.abs(part[:, kept]) + 1e-300) for part in (self.posterior, self.prior)
         )
-        yield _Values(self.names[kept], *logarithms, logarithms=True)
+        yield _Values(self.names[kept], posterior, prior, logarithms=True)
         yield self
 
 
