@@ -173,7 +173,8 @@ def _dense_plan(problem: Description) -> tuple[str, ...]:
     unknowns = problem.parameters + problem.records * problem.size
     if not problem.noisy and unknowns <= _TEMPERED_UNKNOWNS:
         longest = _KINKED_ROLLOUT if problem.thresholds else _SHORT_ROLLOUT
-        slow = problem.linear or problem.substeps > longest
+        # An adaptive solver is slowest on the prior's wild draws, with which tempering begins.
+        slow = problem.linear or problem.stiff or problem.substeps > longest
         return ("gauss_newton", "tempered") if slow else ("tempered", "gauss_newton")
     if problem.linear:
         return ("gauss_newton",)

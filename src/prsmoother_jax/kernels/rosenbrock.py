@@ -54,6 +54,7 @@ _C = (
 
 _TOLERANCE = 1e-4  # Relative, on the estimate of order 3. The error itself is far smaller.
 _NEGLIGIBLE = 1e-9  # The share of the largest entry below which another's error is absolute.
+_DECAYED = 1e-4  # Likewise, the share of its own first value.
 _MOST_ATTEMPTS = 5000
 _MOST_FORCED = 2  # Steps in a row that are too short to shorten: a jump takes one, a pole many.
 
@@ -111,8 +112,8 @@ def _with_sensitivities(function: Callable[..., jax.Array]) -> Callable[..., jax
     return wrapped
 
 
-def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array, tick: jax.Array) -> jax.Array:
-    limits, longest = jnp.finfo(state.dtype), 1 / fewest.astype(state.dtype)
+def _adaptive(slope: Slope, first: jax.Array, fewest: jax.Array, tick: jax.Array) -> jax.Array:
+    limits, longest = jnp.finfo(first.dtype), 1 / fewest.astype(first.dtype)
 
     def is_going(now: _Progress) -> jax.Array:
         return (now.time < 1) & (now.attempts < _MOST_ATTEMPTS) & (now.forced <= _MOST_FORCED)
@@ -122,7 +123,7 @@ def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array, tick: jax.Array
         size = jnp.clip(now.size, shortest, longest)
         last = now.time + 1.01 * size >= 1
         size = jnp.where(last, 1 - now.time, size)
-        state, error = _step(slope, now.time, now.state, size, tick)
+        state, error = _step(slope, now.time, now.state, size, tick, first)
         forced = (error > 1) & (size <= 1.01 * shortest)
         accepted = (error <= 1) | forced
         return _Progress(
@@ -133,14 +134,19 @@ def _adaptive(slope: Slope, state: jax.Array, fewest: jax.Array, tick: jax.Array
             jnp.where(forced, now.forced + 1, now.forced * ~accepted),
         )
 
-    lost = (_MOST_FORCED + 1) * (~jnp.isfinite(state).all()).astype(jnp.int32)
-    start = _Progress(jnp.zeros_like(longest), state, longest, -fewest, lost)
+    lost = (_MOST_FORCED + 1) * (~jnp.isfinite(first).all()).astype(jnp.int32)
+    start = _Progress(jnp.zeros_like(longest), first, longest, -fewest, lost)
     end = jax.lax.while_loop(is_going, attempt, start)
     return jnp.where(end.time >= 1, end.state, jnp.nan)
 
 
 def _step(
-    slope: Slope, time: jax.Array, state: jax.Array, size: jax.Array, tick: jax.Array
+    slope: Slope,
+    time: jax.Array,
+    state: jax.Array,
+    size: jax.Array,
+    tick: jax.Array,
+    first: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The state `size` later, and its error as a share of what is tolerated."""
     count, rate = len(state), 1 / size
@@ -168,7 +174,7 @@ def _step(
     sums = jax.lax.scan(stage, jnp.zeros((2, count, len(_NODES)), state.dtype), tableau)[0]
     following = state + sums[0, :, 0]
     held = jax.lax.stop_gradient((state, following, sums[1, :, 0], jacobian, tick * slopes[:, 0]))
-    return following, _error_ratio(*held, rate)
+    return following, _error_ratio(*held, rate, jax.lax.stop_gradient(first))
 
 
 def _later_weights() -> np.ndarray:
@@ -188,8 +194,10 @@ def _error_ratio(
     jacobian: jax.Array,
     jitter: jax.Array,
     rate: jax.Array,
+    first: jax.Array,
 ) -> jax.Array:
-    limits, sizes = jnp.finfo(before.dtype), jnp.abs(after) + _TOLERANCE * jnp.abs(before)
+    # A decay need not be followed to the end of floating point.
+    limits, sizes = jnp.finfo(before.dtype), jnp.abs(after) + _DECAYED * jnp.abs(first)
     # No step can be held to less than the rounding of the time, and of terms that cancel.
     rounding = limits.eps * times(jnp.abs(jacobian), jnp.abs(before)) + jnp.abs(jitter)
     tolerated = _TOLERANCE * (sizes + _NEGLIGIBLE * sizes.max()) + limits.tiny
