@@ -93,11 +93,16 @@ def poisson_model() -> prs.Model:
 
 
 def poisson() -> dict[str, Any]:
-    """Each mean beside the published one, and their distance in the posterior's spreads."""
+    """Each mean beside the published one, and their distance in the posterior's spreads.
+
+    The benchmark's readings have no noise, though its likelihood states some, and `assimilate`
+    rightly warns of that.
+    """
     model, readings, started = poisson_model(), poisson_readings(), time.process_time()
     found = prs.assimilate(jax.random.key(0), model, readings[None])
     draws = found.parameters["params.theta"]
-    row = {"case": "poisson", "route": found.route, "passed": found.ok}
+    row = {"case": "poisson", "route": found.route, "warnings": found.warnings}
+    row |= {name: found.checks.get(name) for name in ("r_hat", "parameter_ess", "gradients")}
     for entry, mean in _PUBLISHED.items():
         own = draws[:, entry]
         row[f"θ{entry}"] = (

@@ -34,7 +34,8 @@ SMALL = planner.Description(
         ({"linear": True}, ("gauss_newton", "mcmc")),
         ({"noisy": False}, ("tempered", "gauss_newton", "mcmc")),
         ({"noisy": False, "substeps": 5000}, ("gauss_newton", "tempered", "mcmc")),
-        ({"noisy": False, "records": 50}, ("gauss_newton",)),
+        ({"noisy": False, "records": 50}, ("gauss_newton", "mcmc")),
+        ({"noisy": False, "records": 500}, ("gauss_newton",)),
         (
             {"noisy": False, "substeps": 1000, "stiff": True, "parameters": 9},
             ("mcmc", "gauss_newton", "tempered"),

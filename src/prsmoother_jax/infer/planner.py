@@ -18,6 +18,7 @@ from prsmoother_jax.infer.parameters.fisher_scoring import can_score
 from prsmoother_jax.infer.problem import Problem
 from prsmoother_jax.infer.search.evidence import newton_evaluations
 from prsmoother_jax.infer.sequential.importance import count_points
+from prsmoother_jax.infer.smc.gradient_chains import GRADIENT_UNKNOWNS, WALK_UNKNOWNS
 from prsmoother_jax.infer.smc.particle_smoother import MOST_STATES
 from prsmoother_jax.model import MaternNoise, Model
 from prsmoother_jax.records import MAX_SAMPLE_VALUES
@@ -32,7 +33,6 @@ _DENSE_WINDOW_STATES, _DENSE_WINDOW_SENSORS = 300, 3000
 _KALMAN_STATES, _KALMAN_GAINS = 2500, 2**27
 # Newton ascent runs that filter hundreds of times. These products take about a minute.
 _KALMAN_PARAMETERS, _KALMAN_PRODUCTS = 6, 1e11
-_TEMPERED_UNKNOWNS = 40  # Beyond which a random walk mixes too slowly.
 _SHORT_ROLLOUT = 600  # Substeps, up to which tempering is quicker than compiling Gauss-Newton.
 _STIFF_PARAMETERS = 4  # Beyond which a stiff model's rates are seldom near one Gaussian.
 _KINKED_ROLLOUT = 10_000  # And up to which it goes first if thresholds would stall Gauss-Newton.
@@ -106,6 +106,11 @@ class Description(NamedTuple):
         return self.size <= _DENSE_STATES and self.length * self.size**2 <= most
 
     @property
+    def unknowns(self) -> int:
+        """If there is no process noise: the parameters, and each record's first state."""
+        return self.parameters + self.records * self.size
+
+    @property
     def suits_particles(self) -> bool:
         return self.noisy and self.size <= MOST_STATES
 
@@ -113,7 +118,8 @@ class Description(NamedTuple):
     def suits_chains(self) -> bool:
         """Whether it has few enough unknowns for MCMC, and an exact likelihood of them."""
         if not self.noisy:
-            return self.parameters + self.records * self.size <= _TEMPERED_UNKNOWNS
+            most = GRADIENT_UNKNOWNS if self.differentiable else WALK_UNKNOWNS
+            return self.unknowns <= most
         filtered = self.linear or self.suits_particles or not self.gaussian_steps
         return filtered and 0 < self.parameters <= _CHAIN_PARAMETERS
 
@@ -148,7 +154,8 @@ def _joint_plan(problem: Description) -> tuple[str, ...]:
     if problem.size > _CHAOTIC_STATES and not (problem.linear_dynamics or problem.noisy):
         return "ensemble", "gauss_newton"
     # Fast rates have flat likelihoods, and a stiff step's slopes cost many rollouts.
-    if problem.stiff and not problem.noisy and problem.parameters > _STIFF_PARAMETERS:
+    walks = not problem.noisy and problem.unknowns <= WALK_UNKNOWNS
+    if problem.stiff and walks and problem.parameters > _STIFF_PARAMETERS:
         return *last_resort, *_dense_plan(problem)
     return *_dense_plan(problem), *last_resort
 
@@ -170,8 +177,7 @@ def with_room(problem: Problem, routes: tuple[str, ...]) -> tuple[str, ...]:
 def _dense_plan(problem: Description) -> tuple[str, ...]:
     if problem.linear and not problem.parameters:
         return ("gauss_newton",)
-    unknowns = problem.parameters + problem.records * problem.size
-    if not problem.noisy and unknowns <= _TEMPERED_UNKNOWNS:
+    if not problem.noisy and problem.unknowns <= WALK_UNKNOWNS:
         longest = _KINKED_ROLLOUT if problem.thresholds else _SHORT_ROLLOUT
         # An adaptive solver is slowest on the prior's wild draws, with which tempering begins.
         slow = problem.linear or problem.stiff or problem.substeps > longest

@@ -57,6 +57,7 @@ class Hints(NamedTuple):
     starts: Callable[[np.ndarray], np.ndarray] | None = None  # point -> paths (n, record, time, d)
     point: np.ndarray | None = None  # (k,)
     proposal: Any = None  # As in a `Result`.
+    earlier: Result | None = None  # That of the route before.
 
 
 class RouteFailed(Exception):

@@ -97,7 +97,7 @@ def _attempts(
             continue
         yield name, last
         settled |= not last.doubts
-        problem = dataclasses.replace(problem, hints=Hints(proposal=last.proposal))
+        problem = dataclasses.replace(problem, hints=Hints(proposal=last.proposal, earlier=last))
 
 
 def _could_improve(route: str, last: Result, linear: bool) -> bool:

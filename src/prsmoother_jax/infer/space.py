@@ -152,6 +152,11 @@ class Space:
         )
         return own - 0.5 * np.sum(self.overreach(points) ** 2, 1)
 
+    @property
+    def prior_parts(self) -> PyTree:
+        """What `traced_log_prior` takes."""
+        return None if self._flat.all() else self._priors, self._fenced, self.centre
+
     def prior_gradients(self, points: np.ndarray) -> np.ndarray:
         """(n, k) of `log_prior`."""
         own = (
@@ -224,6 +229,13 @@ class Space:
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each learned value (n, *its shape), by name."""
         return map_rows(_values, self.leaves, (points,), width=_WIDTH) if self.leaves else {}
+
+
+def traced_log_prior(parts: PyTree, point: jax.Array) -> jax.Array:
+    """`Space.log_prior` of one point (k,), inside a compiled function."""
+    priors, fenced, centre = parts
+    overreach = fenced * jnp.maximum(jnp.abs(point - centre) - FLAT_REACH, 0)
+    return (0.0 if priors is None else _log_prior(priors, point)) - 0.5 * jnp.sum(overreach**2)
 
 
 def _accepted(leaf: Learned, trials: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,11 @@ from .adaptive_multiple_importance_sampling import (
     approach as approach,
 )
 from .chain_diagnostics import r_hat_and_ess as r_hat_and_ess
+from .hamiltonian import (
+    Trajectories as Trajectories,
+    no_u_turns as no_u_turns,
+    run_no_u_turns as run_no_u_turns,
+)
 from .information_filter import RICCATI as RICCATI, SQUARE_ROOT as SQUARE_ROOT, Form as Form
 from .local_ensemble import (
     HALF_WIDTH as HALF_WIDTH,
@@ -18,7 +23,7 @@ from .local_ensemble import (
     Patches as Patches,
     gaspari_cohn as gaspari_cohn,
 )
-from .metropolis import SeededDensity as SeededDensity, run_chains as run_chains
+from .metropolis import Chains as Chains, SeededDensity as SeededDensity, run_chains as run_chains
 from .minimize import (
     conjugate_gradients as conjugate_gradients,
     lbfgs as lbfgs,
@@ -62,6 +67,7 @@ from .square_root import (
     triangular as triangular,
 )
 from .tempered_smc import temper as temper
+from .transport import Transport as Transport, fit_transport as fit_transport
 from .tridiagonal import tridiagonal_solver as tridiagonal_solver
 from .univariate_kalman import (
     Conditioned as Conditioned,

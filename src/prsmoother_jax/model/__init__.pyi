@@ -17,7 +17,11 @@ from .corrections import (
     draw_corrected as draw_corrected,
     within as within,
 )
-from .cost import simulator_cost as simulator_cost, stage_bytes as stage_bytes
+from .cost import (
+    program_cost as program_cost,
+    simulator_cost as simulator_cost,
+    stage_bytes as stage_bytes,
+)
 from .demands import Demand as Demand, refuse_demands as refuse_demands
 from .distributions.bounds import TINY as TINY
 from .distributions.foreign import draw_shaped as draw_shaped

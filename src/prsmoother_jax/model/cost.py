@@ -30,6 +30,11 @@ def simulator_cost(model: Model) -> float:
     return _OPERATION * (count_operations(program) + noise)
 
 
+def program_cost(program: Any) -> float:
+    """Of running a jaxpr once."""
+    return _OPERATION * count_operations(program)
+
+
 def stage_bytes(model: Model) -> int:
     """The memory that the adjoint of one step keeps."""
     state = jax.ShapeDtypeStruct(model.state_shape, float_type())
@@ -67,5 +72,5 @@ def _primitive_operations(equation: Any) -> float:
     if name == "fft":
         return 5 * max(size, math.prod(shapes[0])) * np.log2(settings["fft_lengths"]).sum()
     if name in ("lu", "cholesky", "qr", "eigh", "svd"):
-        return math.prod(shapes[0]) * shapes[0][-1] / 4
+        return math.prod(shapes[0]) * shapes[0][-1] / (16 if name == "cholesky" else 4)
     return max(size, 4, *map(math.prod, shapes))

@@ -29,6 +29,7 @@ from prsmoother_jax.infer.search.evidence import (
 )
 from prsmoother_jax.infer.search.first_guesses import rough_paths
 from prsmoother_jax.infer.search.multistart import Search
+from prsmoother_jax.infer.smc.gradient_chains import follows_gauss_newton
 from prsmoother_jax.kernels import (
     TINY_SIZE,
     Mixture,
@@ -42,13 +43,15 @@ from prsmoother_jax.kernels import (
 Draws = Callable[..., tuple[jax.Array, jax.Array]]  # `importance_draws` or `gaussian_draws`
 
 _MICROSECONDS = 3e7  # For drawing the parameters.
+_BEFORE_CHAINS = 6000  # Draws of many parameters, past which gradient chains do better.
 _LEAST_ESS = 150  # Of the parameters, whose means then err by under a tenth of a spread.
 _EVEN_ENOUGH = 0.6  # The share of the draws that weights must leave.
+SEVERAL_MODES = "independent starts lead to different paths, so the posterior has several modes"
 
 
 def gauss_newton(problem: Problem) -> Result:
     """Start from the problem's hints or, by default, from filters' paths."""
-    starts, point, _ = problem.hints
+    starts, point = problem.hints.starts, problem.hints.point
     if problem.length * problem.size**2 > MOST_MATRIX_VALUES:
         raise RouteFailed("its matrices would not fit in memory for so large a state")
     if exact := smooth_on_host(problem):
@@ -72,7 +75,7 @@ def gauss_newton(problem: Problem) -> Result:
 
 def _search_doubts(found: Search) -> tuple[str, ...]:
     if found.contested or found.agreeing < 2:
-        return ("independent starts lead to different paths, so the posterior has several modes",)
+        return (SEVERAL_MODES,)
     if found.level > 0.05:
         return (NEEDS_NOISE,)
     return ()
@@ -152,7 +155,8 @@ def _draw_parameters(evidence: Evidence, modes: list[JointMode]) -> tuple[Popula
     proposal = Mixture(
         masses / masses.sum(), *(np.array([each[i] for each in maxima]) for i in (0, 1))
     )
-    most = int(np.clip(_MICROSECONDS / evidence.microseconds, 600, 200_000))
+    ceiling = _BEFORE_CHAINS if follows_gauss_newton(problem) else 200_000
+    most = int(np.clip(_MICROSECONDS / evidence.microseconds, 600, ceiling))
     log_density = functools.partial(evidence.log_density, modes=modes, near=True)
     wanted = np.clip(most / 20, 400, 2000)
     found, proposal = adaptive_importance(problem.generator, log_density, proposal, wanted, most)

@@ -2,7 +2,7 @@
 
 The states are rolled out if there is no process noise. Otherwise they are integrated out, by a
 Kalman filter if the model is linear, and else by a particle filter, which makes this particle
-marginal Metropolis-Hastings.
+marginal Metropolis-Hastings. Rollouts of more than a few dozen unknowns are sampled by gradients.
 
 Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods, J. R. Stat. Soc.
 B 72.
@@ -16,10 +16,19 @@ import numpy as np
 
 from prsmoother_jax.infer.gaussian.sampling import gaussian_draws
 from prsmoother_jax.infer.problem import Problem, Result, RouteFailed
+from prsmoother_jax.infer.routes.gauss_newton import SEVERAL_MODES
 from prsmoother_jax.infer.search.evidence import Evidence
 from prsmoother_jax.infer.smc.filters import Filters
+from prsmoother_jax.infer.smc.gradient_chains import WALK_UNKNOWNS, gradient_chains
 from prsmoother_jax.infer.smc.rollouts import Rollouts
-from prsmoother_jax.kernels import SeededDensity, populations, run_chains, temper
+from prsmoother_jax.kernels import (
+    Chains,
+    SeededDensity,
+    Trajectories,
+    populations,
+    run_chains,
+    temper,
+)
 from prsmoother_jax.model import HALF_LOG_TWO_PI
 
 _MICROSECONDS = 1e8  # Roughly what the chains may take, and their start as much again.
@@ -28,6 +37,7 @@ _CHAINS, _FILTERED_CHAINS = 256, 16
 _FEWEST_STEPS, _MOST_STEPS = 500, 4000
 _WANTED_ESS = 4000  # Long tails need many, though a filter's price allows only a quarter.
 _LARGEST_R_HAT, _LEAST_ESS = 1.05, 400
+_MOST_DIVERGENT = 0.05  # Of the trajectories.
 
 
 class _Target(NamedTuple):
@@ -46,6 +56,10 @@ def mcmc(problem: Problem) -> Result:
     """Chains that run until R-hat and the effective sample size pass, or their budget is spent."""
     if problem.model.noisy and not problem.space.size:
         raise RouteFailed("it needs a learned value, or a model without process noise")
+    if not problem.model.noisy and problem.differentiable:
+        rollouts = Rollouts(problem, _CHAINS)
+        if rollouts.size > WALK_UNKNOWNS:
+            return _by_gradients(rollouts)
     marginal = _by_kalman if problem.linear else _by_particles
     target = (marginal if problem.model.noisy else _by_rollouts)(problem)
     chains = run_chains(
@@ -57,12 +71,7 @@ def mcmc(problem: Problem) -> Result:
         target.steps,
         lambda done: problem.say(f"{done:,} steps of at most {target.steps:,}"),
     )
-    doubt = (
-        f"its chains have an R-hat of {chains.r_hat:.2f}, and are worth {chains.ess:.0f} "
-        "independent draws"
-    )
-    if chains.stuck:  # An earlier route's doubtful answer is the better one.
-        raise RouteFailed(doubt)
+    doubts = _mixing_doubts(chains)
     points = chains.points.reshape(chains.seeds.size, -1)
     chosen = populations.stratified(problem.generator, points, problem.draws)
     points, seeds = points[chosen], chains.seeds.ravel()[chosen]
@@ -71,8 +80,32 @@ def mcmc(problem: Problem) -> Result:
         points[:, : problem.space.size],
         chains.log_mass + target.log_constant,
         {"r_hat": chains.r_hat, "parameter_ess": chains.ess, "chains": target.chains},
-        () if chains.r_hat < _LARGEST_R_HAT and chains.ess > _LEAST_ESS else (doubt,),
+        doubts,
     )
+
+
+def _mixing_doubts(chains: Chains | Trajectories) -> tuple[str, ...]:
+    r_hat, ess = chains.r_hat, chains.ess
+    doubt = f"its chains have an R-hat of {r_hat:.2f}, and are worth {ess:.0f} independent draws"
+    if chains.stuck:  # An earlier route's doubtful answer is the better one.
+        raise RouteFailed(doubt)
+    return () if r_hat < _LARGEST_R_HAT and ess > _LEAST_ESS else (doubt,)
+
+
+def _by_gradients(target: Rollouts) -> Result:
+    problem, earlier = target.problem, target.problem.hints.earlier
+    modes = earlier.checks.get("parameter_modes", 1) if earlier else 1
+    if earlier and (modes > 1 or SEVERAL_MODES in earlier.doubts):
+        earlier = None  # Chains that all began in one mode would agree, and be wrong.
+    chains = gradient_chains(target, earlier)
+    doubts = _mixing_doubts(chains)
+    if chains.divergent > _MOST_DIVERGENT:
+        doubts += (f"{chains.divergent:.0%} of its trajectories diverged",)
+    points = chains.points.reshape(-1, target.size)
+    points = points[populations.stratified(problem.generator, points, problem.draws)]
+    checks = {"r_hat": chains.r_hat, "parameter_ess": chains.ess, "chains": chains.points.shape[1]}
+    checks |= {"divergent": chains.divergent, "gradients": chains.work}
+    return Result(target.paths(points), points[:, : problem.space.size], None, checks, doubts)
 
 
 def _affordable(chains: int, microseconds: float, each: str) -> int:

@@ -10,6 +10,7 @@ approximation, J. Stat. Softw. 70.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from prsmoother_jax.infer.gaussian.record_modes import (
 )
 from prsmoother_jax.infer.problem import Problem
 from prsmoother_jax.kernels import TINY_SIZE, Mode, ascend
-from prsmoother_jax.model import Model
+from prsmoother_jax.model import Model, simulator_cost
 from prsmoother_jax.systems import calls_host
 
 _FEW_PARAMETERS = 8  # Up to which differences are cheaper than compiling the gradient.
@@ -62,11 +63,13 @@ class Evidence:
 
     problem: Problem
 
-    @property
+    @functools.cached_property
     def microseconds(self) -> float:
         """Roughly what one evaluation costs. It sets budgets, so it must not come from a clock."""
         problem = self.problem
-        return step_microseconds(problem.model, problem.linear) * problem.length * problem.records
+        algebra = step_microseconds(problem.model, problem.linear)
+        # A sensor that solves an equation may cost far more than the size of the state suggests.
+        return max(algebra, 1e6 * simulator_cost(problem.model)) * problem.length * problem.records
 
     @property
     def width(self) -> int:

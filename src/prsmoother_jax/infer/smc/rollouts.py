@@ -25,18 +25,18 @@ class Rollouts:
     width: int
 
     @functools.cached_property
-    def _free(self) -> np.ndarray:
+    def free(self) -> np.ndarray:
         """Which entries (record, d) of the first states are unknown."""
         free = self.problem.each(_slope, self.problem.space.centre[None])[0] != 0
         return free | (not free.any() and not self.problem.space.size)  # Samplers need an unknown.
 
     @property
     def size(self) -> int:
-        return self.problem.space.size + int(self._free.sum())
+        return self.problem.space.size + int(self.free.sum())
 
     def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        draws, size = np.zeros((len(points), *self._free.shape)), self.problem.space.size
-        draws[:, self._free] = points[:, size:]
+        draws, size = np.zeros((len(points), *self.free.shape)), self.problem.space.size
+        draws[:, self.free] = points[:, size:]
         return points[:, :size], draws
 
     def draw(self, count: int) -> np.ndarray:
