@@ -41,6 +41,7 @@ SMALL = planner.Description(
             ("mcmc", "gauss_newton", "tempered"),
         ),
         ({"size": 40}, ("gauss_newton", "networks")),
+        ({"size": 60, "noisy": False}, ("gauss_newton", "mcmc", "networks")),
         ({"size": 1000, "linear_dynamics": True}, ("perturbed", "ensemble")),
         ({"size": 1000}, ("ensemble",)),
         ({"parameters": 1000}, ("ensemble",)),

@@ -157,7 +157,9 @@ def _joint_plan(problem: Description) -> tuple[str, ...]:
     walks = not problem.noisy and problem.unknowns <= WALK_UNKNOWNS
     if problem.stiff and walks and problem.parameters > _STIFF_PARAMETERS:
         return *last_resort, *_dense_plan(problem)
-    return *_dense_plan(problem), *last_resort
+    routes = (*_dense_plan(problem), *last_resort)
+    # Chains are exact, and training is kept for when no path is found.
+    return routes if problem.noisy else tuple(sorted(routes, key=lambda name: name == "networks"))
 
 
 def with_room(problem: Problem, routes: tuple[str, ...]) -> tuple[str, ...]:
