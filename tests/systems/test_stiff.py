@@ -14,7 +14,7 @@ from support import BRIEF, ROOT, TINY
 
 import prsmoother_jax as prs
 from prsmoother_jax.kernels import rodas4
-from prsmoother_jax.model import with_sound_integrator
+from prsmoother_jax.model import for_records, with_solver_along, with_sound_integrator, with_step
 
 pytestmark = pytest.mark.filterwarnings("error::prsmoother_jax.errors.TrustWarning")
 
@@ -111,6 +111,17 @@ def test_an_equation_that_is_not_stiff_keeps_to_rk4(step):
     model = known_start(step, [1, 0])
     rows = np.full((20, model.columns.width), 3.0, np.float32)
     assert not with_sound_integrator(model, rows).step.stiff
+
+
+def test_a_fairly_fast_rate_of_one_record_costs_only_substeps():
+    step, rate = prs.ode(lambda rate, x: -rate * x), prs.learn(1.0, per_record=True)
+    model = with_step(for_records(known_start(step, [1], params=rate), 2), substeps=4)
+    rows, paths = np.array([[1.0, 0], [1.0, 1]]), np.ones((1, 2, 1))
+    mild, fast = (
+        with_solver_along(model, rows, paths, {"params": np.array([[1.0, own]])}).step
+        for own in (10.0, 1e4)
+    )
+    assert (mild.stiff, mild.substeps, fast.stiff) == (None, 15, True)
 
 
 def test_the_solver_can_be_named_for_use_under_jit():

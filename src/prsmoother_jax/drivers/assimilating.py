@@ -169,7 +169,7 @@ def _with_fine_steps(
     problem, outcome = attempt(first, split, Hints())
     medians = {name: np.median(each, 0) for name, each in _parameters(problem, outcome).items()}
     solver = for_posterior_draws(first, split, outcome.result.paths, _parameters(problem, outcome))
-    fitted = solver if is_stiff(solver) else model
+    fitted = solver if is_stiff(solver) or solver is not first else model
     fitted = with_values(fitted, {k: v.astype(float_type()) for k, v in medians.items()})
     retuned, finer, notes = tuned(fitted, records, _states_met(model, outcome, split), model)
     if total_steps(finer) > total_steps(split) or _is_finer(retuned, first):

@@ -28,6 +28,7 @@ _PATHS, _ROWS = 16, 32  # In one program.
 _WORK = 2**20  # Substeps of one entry on each path, beyond which rows are only sampled.
 _MILD = 10  # Substeps, up to which RK4 is the cheaper for any size of state.
 _NEAR_LIMIT = 0.7  # The share of it from which draws may have been turned back by instability.
+_HEADROOM, _MOST_POOLED = 4, 128  # Over the substeps that records' own rates need, and in all.
 _EXTREME = 1000  # Substeps that no search could afford, whatever the size.
 
 
@@ -104,12 +105,17 @@ def with_solver_for(model: Model, inputs: Any, states: Any, draws: Draws) -> Mod
 
 
 def with_solver_along(model: Model, rows: np.ndarray, paths: np.ndarray, draws: Draws) -> Model:
-    """As `with_solver_for`, on a posterior's own `paths` (n, row, *state)."""
+    """As `with_solver_for`, on a posterior's own `paths` (n, row, *state), or more substeps."""
     step: Any = model.step
     chosen = _extremes(draws) if draws else _few(np.arange(len(paths)))
     values = {name: np.asarray(own)[chosen] for name, own in draws.items()}
-    needed = _survey(model, rows, None, 0, values, paths[chosen].swapaxes(0, 1))
-    return implicit(model) if needed.max() > _NEAR_LIMIT * step.substeps else model
+    needed = _survey(model, rows, None, 0, values, paths[chosen].swapaxes(0, 1)).max()
+    if needed <= _NEAR_LIMIT * step.substeps:
+        return model
+    # Among many records some rate is always fairly fast, which more substeps serve more cheaply.
+    if model.columns.record and _HEADROOM * needed <= _MOST_POOLED:
+        return with_step(model, substeps=math.ceil(_HEADROOM * needed))
+    return implicit(model)
 
 
 def with_solver_for_priors(model: Model, rows: np.ndarray, draws: Draws) -> Model:
