@@ -88,7 +88,7 @@ class _OdeStep(Stepper):
             growth = jnp.abs(pushed).max() + jnp.finfo(flat.dtype).tiny
             return pushed / growth, jnp.log(growth)
 
-        first = np.random.RandomState(0).standard_normal(len(flat)).astype(flat.dtype)
+        first: Any = np.random.RandomState(0).standard_normal(len(flat)).astype(flat.dtype)
         return jnp.exp(jax.lax.scan(power, first, length=_POWERS)[1][_POWERS // 2 :].mean())
 
 

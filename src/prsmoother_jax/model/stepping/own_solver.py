@@ -37,7 +37,8 @@ class OwnSolver(Stepper):
         others = [name for name, needed in placed.items() if needed or name == "inputs"]
         rest = [gap if name == "dt" else inputs for name in others[: 1 + ("dt" in others)]]
         following = self.function(params, state, *rest, **({} if "dt" in others else {"dt": gap}))
-        if jax.tree.structure(following) != jax.tree.structure(state):
+        returned: Any = jax.tree.structure(following)
+        if returned != jax.tree.structure(state):
             following = _like(state, following)
         return jax.tree.map(lambda *both: _unless_still(span, *both), state, following), None
 

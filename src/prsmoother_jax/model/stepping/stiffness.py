@@ -170,7 +170,8 @@ def _walk(
     draws = np.random.RandomState(0).standard_normal((_ROWS + 1, *shape)).astype(kind)
     fresh, given = states is None or not is_concrete(states), visited is not None
     states = draws[0] if fresh else _few(states).astype(kind)
-    found, met = np.full((len(kept) + _ROWS, _PATHS), np.inf), []
+    found = np.full((len(kept) + _ROWS, _PATHS), np.inf)
+    met: list[np.ndarray] = []
     for start in range(0, len(kept), _ROWS):
         places = np.arange(start, start + _ROWS)
         own = kept[np.minimum(places, len(kept) - 1)]
