@@ -144,22 +144,29 @@ def plan(problem: Description) -> tuple[str, ...]:
 
 def _joint_plan(problem: Description) -> tuple[str, ...]:
     """The routes that move all the parameters together."""
-    last_resort = ("mcmc",) if problem.suits_chains else ()
     if not problem.gaussian_steps:
-        return "particles", *last_resort
+        return _with_chains(problem, ("particles",))
     if not problem.differentiable:
         return ("ensemble",)
     if not problem.dense or problem.parameters > _DENSE_PARAMETERS:
         return ("perturbed", "ensemble") if problem.linear_dynamics else ("ensemble",)
     if problem.size > _CHAOTIC_STATES and not (problem.linear_dynamics or problem.noisy):
         return "ensemble", "gauss_newton"
+    return _with_chains(problem, _dense_plan(problem))
+
+
+def _with_chains(problem: Description, routes: tuple[str, ...]) -> tuple[str, ...]:
+    """`routes`, with "mcmc" in its place if it can serve."""
+    if not problem.suits_chains:
+        return routes
+    if problem.noisy or not problem.gaussian_steps:
+        return *routes, "mcmc"
     # Fast rates have flat likelihoods, and a stiff step's slopes cost many rollouts.
-    walks = not problem.noisy and problem.unknowns <= WALK_UNKNOWNS
+    walks = problem.unknowns <= WALK_UNKNOWNS
     if problem.stiff and walks and problem.parameters > _STIFF_PARAMETERS:
-        return *last_resort, *_dense_plan(problem)
-    routes = (*_dense_plan(problem), *last_resort)
+        return "mcmc", *routes
     # Chains are exact, and training is kept for when no path is found.
-    return routes if problem.noisy else tuple(sorted(routes, key=lambda name: name == "networks"))
+    return (*routes[:-1], "mcmc", "networks") if "networks" in routes else (*routes, "mcmc")
 
 
 def with_room(problem: Problem, routes: tuple[str, ...]) -> tuple[str, ...]:
