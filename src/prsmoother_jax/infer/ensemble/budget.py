@@ -15,8 +15,10 @@ from prsmoother_jax.model import Window, is_small, simulator_cost, stage_bytes
 
 _MEMBERS, _SMALL_STATE = 32, 64  # A small state has few nodes, and so affords twice as many.
 _ANALYSIS, _ENTRY = 4e-5, 4e-8  # For each entry of a state: of one analysis, and of one iteration.
-# The path gets this long or, if longer, this many passes of the ensemble. Draws get half that.
-_SECONDS, _PASSES = 10.0, 3.0
+_CACHED = 2**18  # Entries of a path, beyond which an iteration waits on memory and costs double.
+# The path gets a few passes of the ensemble, within these seconds, and never under a quarter of
+# one. Draws get half as much.
+_PASSES, _SECONDS = 3.0, (10.0, 60.0)
 # Rungs, and steps on each. On fewer than four, a path is no better than the ensemble's mean.
 _LADDERS = ((7, 2), (6, 2), (6, 1), (5, 1), (4, 1))
 _KEPT_STAGES = 2**32  # Bytes in double precision, for each solve that runs.
@@ -55,8 +57,10 @@ def budget_for(problem: Problem, kinds: Kinds, window: Window) -> Budget:
     keeps_stages = rows * stage_bytes(model) < _KEPT_STAGES
     together = rows if is_small(model) and keeps_stages else max(4096 // problem.size, 1)
     sweeps = 2 if keeps_stages else 4  # A tangent and an adjoint, and perhaps a run before each.
-    iteration = rows * (sweeps * simulator + _ENTRY * problem.size)
-    affordable = max(_SECONDS, _PASSES * length * cycle) / (len(spans) * iteration)
+    vectors = _ENTRY * problem.size * (1 + (rows * problem.size > _CACHED))
+    iteration = rows * (sweeps * simulator + vectors)
+    one_pass = rows * cycle
+    affordable = max(np.clip(_PASSES * one_pass, *_SECONDS), one_pass / 4) / iteration
     ladder, solves, iterations = _polishing(problem, kinds, members, affordable)
     seconds = passes * length * cycle + len(spans) * iterations * iteration
     return Budget(

@@ -16,14 +16,14 @@ from prsmoother_jax.infer.ensemble.polishing import Count, Polished
 # Local squared errors are lost above so many times their median, if they also near the slack.
 _LOST, _LEAST_LOST = 40, 0.5
 _MARGINS = 15, 13  # Steps and cells: a patch is wider than the part of it that stands out.
-_TRIES = 2
+_TRIES, _TRIED_AGAIN = 2, 2**18  # A larger path always has some patch left, and each try is dear.
 
 
 def mended(found: Polished, count: Count) -> Polished:
     """With each lost patch started again, for as long as that lowers the cost."""
     centre = map_rows(_prior_centre, found.cost, (np.zeros(1),))[0]
     errors, total, _ = polishing.evaluate(*found[:2])
-    for _ in range(_TRIES):
+    for _ in range(_TRIES if found.cost.unit.size <= _TRIED_AGAIN else 1):
         if not (lost := _lost(found.cost, errors.steps)).any():
             break
         start = found.point._replace(path=np.where(lost, centre, found.point.path))
