@@ -121,6 +121,15 @@ def test_a_door_lists_just_what_is_used(room):
     assert listed == {*names, *public} - {"main"}
 
 
+@pytest.mark.parametrize("room", ["", *(room for room in LAYERS if (PACKAGE / room).is_dir())])
+def test_no_module_hides_a_name_of_its_door(room):
+    """Once such a module is imported, the door gives it in place of the name."""
+    door = ast.parse((PACKAGE / room / "__init__.pyi").read_text("utf-8"))
+    named = [node for node in door.body if getattr(node, "module", None)]
+    listed = {alias.name for node in named for alias in node.names}
+    assert listed & {path.stem for path in (PACKAGE / room).iterdir()} == set()
+
+
 @functools.cache
 def used_by(source):
     return used_names(source, "prsmoother_jax")

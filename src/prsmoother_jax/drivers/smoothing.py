@@ -265,6 +265,8 @@ class _Assembler:
                 self._stitcher.add(start, *moments)
             if index == last:
                 moments = self._stitcher.result()
+                if (walls := self._smoother.scaling.walls) is not None:  # A blend may cross them.
+                    np.clip(moments[2], *np.asarray(walls), out=moments[2])
                 if self._whole is not None:
                     record, source = int(windows.records[index]), windows.source
                     rows = (

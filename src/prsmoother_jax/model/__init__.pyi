@@ -23,15 +23,15 @@ from .cost import (
     stage_bytes as stage_bytes,
 )
 from .demands import Demand as Demand, refuse_demands as refuse_demands
-from .distributions.bounds import TINY as TINY
-from .distributions.foreign import draw_shaped as draw_shaped
-from .events import pausing as pausing, with_pauses as with_pauses, without_events as without_events
-from .first_state import (
+from .dependent_priors import (
     NOT_STATIONARY as NOT_STATIONARY,
     diffuse_entries as diffuse_entries,
     stationary_entries as stationary_entries,
     with_stand_ins as with_stand_ins,
 )
+from .distributions.bounds import TINY as TINY
+from .distributions.foreign import draw_shaped as draw_shaped
+from .events import pausing as pausing, with_pauses as with_pauses, without_events as without_events
 from .hierarchy import (
     draw_dependent as draw_dependent,
     joint_log_prior as joint_log_prior,

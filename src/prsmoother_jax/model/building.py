@@ -27,9 +27,9 @@ from prsmoother_jax.execution import (
 )
 from prsmoother_jax.fields import Stations, Tracks, as_domain, check_same_cells, finite_on_land
 from prsmoother_jax.model.columns import Columns
+from prsmoother_jax.model.dependent_priors import check_stationary, traced_prior
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.events import run_events, settle_events
-from prsmoother_jax.model.first_state import check_stationary, traced_prior
 from prsmoother_jax.model.hierarchy import with_settled_priors
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.composed import BySensor, as_noise, named_parts, noise_parts

@@ -4,9 +4,9 @@ import enum
 from collections.abc import Iterable
 
 from prsmoother_jax.errors import InputError
+from prsmoother_jax.model.dependent_priors import diffuse_entries, is_dependent
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.distributions.packings import Covariance
-from prsmoother_jax.model.first_state import diffuse_entries, is_dependent
 from prsmoother_jax.model.parameters import learned_leaves
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from prsmoother_jax.execution import PyTree, blank, pytree, replace
 from prsmoother_jax.fields import Tracks, fill_land
 from prsmoother_jax.model import building
+from prsmoother_jax.model.dependent_priors import is_dependent, started_prior
 from prsmoother_jax.model.description import Description
 from prsmoother_jax.model.distributions.bounds import TINY
 from prsmoother_jax.model.events import run_events
-from prsmoother_jax.model.first_state import is_dependent, started_prior
 from prsmoother_jax.model.matern import MaternNoise
 from prsmoother_jax.model.noise.sensor import Context, Noise
 from prsmoother_jax.model.parameters import learned_leaves, of_record, resolve
