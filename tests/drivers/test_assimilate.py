@@ -116,6 +116,7 @@ def test_a_noise_understated_threefold_is_caught_and_the_true_one_is_not():
     assert not posterior.ok and posterior.warnings
 
 
+@pytest.mark.slow
 def test_a_value_with_no_prior_may_start_far_off_but_must_be_determined():
     near, far = (
         assimilate(decay_model(prs.learn(start)), RECORD).parameters["params.decay"]

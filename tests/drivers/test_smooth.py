@@ -44,7 +44,7 @@ def test_a_trained_smoother_approaches_the_kalman_smoother(key, smoother):
     assert np.median(posterior.pareto_k) < 0.7
 
 
-@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("refine", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_long_record_has_no_seams(key, smoother, record, refine):
     posterior = prs.smooth(key, smoother, record[:150], num_samples=512, refine=refine)
     expected = decay_oracle(record[:150])

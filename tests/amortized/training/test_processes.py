@@ -48,12 +48,14 @@ def test_a_killed_run_resumes_to_the_same_result_and_a_damaged_one_is_refused(tm
     assert_same(tmp_path, expected, 0)
 
 
+@pytest.mark.slow
 def test_four_devices_match_one_and_resume_on_it(tmp_path, expected):
     killed(fit(tmp_path, "stop=6", devices=4, wait=False))
     fit(tmp_path)
     assert_same(tmp_path, expected, 2e-4)  # Sums are taken in another order.
 
 
+@pytest.mark.slow
 def test_two_hosts_match_one_after_a_host_is_killed(tmp_path, expected):
     def start(*fate):
         with socket.socket() as probe:
