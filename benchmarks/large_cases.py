@@ -71,7 +71,7 @@ def kuramoto_sivashinsky() -> Case:
 
 
 def quasi_geostrophic(points: int = 64) -> Case:
-    """pyqg-jax's two layers on cells of 15.6 km, with a random 5% of the upper one read every two days."""
+    """pyqg-jax's two layers, with a random 5% of the upper one read every two days."""
     import pyqg_jax
 
     flow = pyqg_jax.qg_model.QGModel(nx=points, ny=points, L=1e6 * points / 64, W=1e6 * points / 64)
